@@ -1,0 +1,1 @@
+"""The contracts: the gRPC definition, and the named reconstruction protocols."""

@@ -1,0 +1,19 @@
+"""Compressed-sensing reconstruction beside the scanner. Research software, not a medical device."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from recon_server.core.errors import InputError, ReconError
+from recon_server.core.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from recon_server.api import Image, Scan, reconstruct, send, serve
+
+__all__ = ["Image", "InputError", "ReconError", "Scan", "__version__", "reconstruct", "send", "serve"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `--help` does not wait for NumPy.
+    if name in __all__:
+        return getattr(import_module("recon_server.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,3 @@
+from recon_server.cli.main import main
+
+main()

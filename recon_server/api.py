@@ -1,0 +1,67 @@
+"""The Python interface: what `replay`, `send` and `serve` do, with images in memory."""
+
+from collections.abc import Callable
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from recon_server.core.image import Image
+from recon_server.core.protocol import Catalogue, Protocol
+from recon_server.core.scan import Scan
+from recon_server.dicom.building import Instance
+from recon_server.service.events import Event, Listener, Summary
+from recon_server.service.modalities import open_scan
+from recon_server.service.outputs import FolderSink, prepare_folder
+from recon_server.service.service import Service
+from recon_server.transports.client import send_scan
+
+if TYPE_CHECKING:
+    from recon_server.transports.server import Server
+
+__all__ = ["Image", "Scan", "reconstruct", "send", "serve"]
+
+_Source = Scan | str | PathLike[str]
+
+
+def reconstruct(source: _Source, protocol: str = "auto", **overrides: Any) -> list[Image]:
+    """Reconstruct a file or a `Scan` in this process. Raises `ReconError`.
+
+    Images are in series, then instance order. `protocol` is a name or a TOML file.
+    """
+    chosen = Catalogue().find_or_load(protocol).overridden(overrides)
+    with Service() as service:
+        return _collected(partial(service.run, _opened(source, chosen), chosen))
+
+
+def send(source: _Source, url: str, protocol: str = "auto", **overrides: Any) -> list[Image]:
+    """As `reconstruct`, on the server at mrd://HOST:PORT or grpc://HOST:PORT. Pixels have DICOM's precision."""
+    local, remote = (chosen.overridden(overrides) for chosen in Catalogue().for_sending(protocol))
+    return _collected(partial(send_scan, _opened(source, local), url, remote))
+
+
+def serve(*, port: int = 0, grpc_port: int = 0, output: str | PathLike[str] | None = None) -> "Server":
+    """A server on loopback, for a `with` block. Its `mrd_url` and `grpc_url` say where it listens."""
+    from recon_server.transports.server import Server
+
+    service = Service()
+    if output is not None:
+        prepare_folder(Path(output))
+        service.sinks.append(partial(FolderSink, Path(output)))
+    return Server(service, port=port, grpc_port=grpc_port)
+
+
+def _opened(source: _Source, protocol: Protocol) -> Scan:
+    return source if isinstance(source, Scan) else open_scan(Path(source), protocol)
+
+
+def _collected(run: Callable[[Listener], Summary]) -> list[Image]:
+    images = {}
+
+    def keep(event: Event) -> None:
+        if isinstance(event, Instance) and not event.image.preview:
+            images[event.series_number, event.image.instance] = event.image
+
+    if error := run(keep).error:
+        raise error
+    return [images[place] for place in sorted(images)]

@@ -1,0 +1,43 @@
+"""The `recon-server` command."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from recon_server.cli import demo, inspect, protocols, replay, send, serve, simulate, solvers
+from recon_server.core.errors import ReconError
+from recon_server.core.version import VERSION
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"recon-server {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Compressed-sensing reconstruction: raw data in, DICOM out. Research software, not a medical device."""
+
+
+for command in (serve.serve, replay.replay, send.send, demo.demo, inspect.inspect):
+    app.command()(command)
+app.add_typer(simulate.app, name="simulate")
+app.command()(protocols.protocols)
+app.command()(solvers.solvers)
+
+
+def main() -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores; spare starting a pool
+    try:
+        app(prog_name="recon-server")
+    except ReconError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_code)

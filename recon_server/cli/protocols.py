@@ -1,0 +1,33 @@
+from typing import Annotated
+
+import typer
+
+
+def protocols(
+    name: Annotated[str | None, typer.Argument(help="Show this protocol's values and other names.")] = None,
+) -> None:
+    """List the reconstruction protocols and the keys that they may set."""
+    import json
+
+    from recon_server.core.protocol import FORMAT_VERSION, Catalogue
+    from recon_server.core.settings import Settings
+    from recon_server.service.modalities import MODALITIES, modality_named
+
+    catalogue = Catalogue()
+    if name is not None:
+        protocol = catalogue.find_or_load(name)
+        about = {"version": FORMAT_VERSION, "description": protocol.description, "aliases": protocol.aliases}
+        for key, value in {**about, **protocol.values}.items():
+            entries = {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
+            for dotted, entry in entries.items():
+                print(f"{dotted} = {json.dumps(entry, ensure_ascii=False, default=str)}")
+        return
+    print("Protocols")
+    for protocol in catalogue.protocols.values():
+        print(f"  {protocol.name:<18}{protocol.description}")
+    groups = {"every modality": Settings, **{name: modality_named(name).settings for name in MODALITIES}}
+    for title, settings in groups.items():
+        print(f"\nKeys for {title}")
+        for key, field in settings.model_fields.items():
+            if settings is Settings or key not in Settings.model_fields:
+                print(f"  {key:<18}{field.description}")

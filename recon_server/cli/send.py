@@ -1,0 +1,50 @@
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from recon_server.cli.options import Assignments, Formats, Input, Output, ProtocolName, split_formats
+
+if TYPE_CHECKING:
+    from recon_server.core.protocol import Protocol
+    from recon_server.core.scan import Scan
+
+
+def send(
+    source: Input,
+    to: Annotated[str, typer.Option(metavar="URL", help="mrd://HOST:PORT or grpc://HOST:PORT.")],
+    output: Output,
+    protocol: ProtocolName = "auto",
+    assignments: Assignments = None,
+    formats: Formats = None,
+) -> None:
+    """Stream a stored scan to a server, and keep the DICOM that comes back."""
+    from recon_server.cli import report
+    from recon_server.core.protocol import Catalogue, parse_assignments
+    from recon_server.service.modalities import open_scan
+
+    overrides = parse_assignments(assignments or ())
+    local, remote = (chosen.overridden(overrides) for chosen in Catalogue().for_sending(protocol))
+    with report.naming(source):
+        stream(open_scan(source, local), to, remote, output, split_formats(formats))
+
+
+def stream(scan: "Scan", url: str, protocol: "Protocol", output: Path | None, formats: list[str]) -> None:
+    from recon_server.cli import report
+    from recon_server.dicom.building import Instance
+    from recon_server.service.events import Event
+    from recon_server.service.outputs import FolderSink, prepare_folder
+    from recon_server.transports.client import send_scan
+
+    if output:
+        prepare_folder(output, formats)
+    with closing(FolderSink(output or Path(), formats)) as sink, report.progress_of(scan) as (counted, show):
+
+        def listen(event: Event) -> None:
+            if output and isinstance(event, Instance):
+                sink.deliver(event)
+            show(event)
+
+        summary = send_scan(counted, url, protocol, listen)
+    report.conclude(summary, output)

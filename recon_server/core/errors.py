@@ -1,0 +1,47 @@
+"""Errors whose message is written for the user: the cause and, where there is one, the remedy.
+
+Messages reach logs, so they never quote patient data.
+"""
+
+
+class ReconError(Exception):
+    """`kind` names the class on the wire; `exit_code` is the command line's."""
+
+    kind = "failed"
+    exit_code = 1
+
+
+class InputError(ReconError):
+    """The data is damaged, or is not what it claims to be."""
+
+    kind = "input"
+    exit_code = 2
+
+
+class ProtocolError(InputError):
+    """A protocol's name, key or value is wrong."""
+
+    kind = "protocol"
+
+
+class UnsupportedError(InputError):
+    """Sound data of a kind that cannot be reconstructed here."""
+
+    kind = "unsupported"
+
+
+class LimitError(InputError):
+    """One of the server's stated limits was passed."""
+
+    kind = "limit"
+
+
+class DeliveryError(ReconError):
+    """An image could not be written or sent, or a peer could not be reached."""
+
+    kind = "delivery"
+
+
+def error_of_kind(kind: str, message: str) -> ReconError:
+    known = (InputError, ProtocolError, UnsupportedError, LimitError, DeliveryError)
+    return next((cls for cls in known if cls.kind == kind), ReconError)(message)

@@ -1,0 +1,117 @@
+"""What a modality gives the service: readers, an assembler, and work units."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from recon_server.core.image import Image
+from recon_server.core.records import RecordStore
+from recon_server.core.scan import Chunk, Header, Scan
+from recon_server.core.settings import Settings
+
+ModalitySettings = TypeVar("ModalitySettings", bound=Settings)
+
+
+@dataclass(frozen=True)
+class UnitResult:
+    """`history` is the solver's convergence history. `carry` goes to the next unit of the same chain."""
+
+    images: list[Image]
+    warnings: list[str] = field(default_factory=list)
+    history: Mapping[str, list[float]] = field(default_factory=dict)
+    carry: Any = None
+
+
+class WorkUnit(ABC):
+    """Plain picklable data, whose reconstruction is a pure, deterministic function.
+
+    Units of a scan with the same `chain` run in order, each given the `carry` of the one before.
+    """
+
+    chain: Any = None
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """Names the unit in messages: "slice 3"."""
+
+    @property
+    @abstractmethod
+    def memory_bytes(self) -> int:
+        """About the most memory that `reconstruct` takes, worked out without taking it."""
+
+    @abstractmethod
+    def reconstruct(self, cancelled: Callable[[], bool], carry: Any = None) -> UnitResult: ...
+
+
+@dataclass(frozen=True)
+class Context:
+    """An assembler's link to its session.
+
+    `warn` reaches the client, once for each distinct text; `note` reaches the log. `records` outlives the
+    scan. Call `require(limit, amount)` before allocating from a client's figures: it raises `LimitError`
+    past the server's limit on "matrix" (samples along one axis), "coils" or "scan_memory_bytes".
+    `live` is true when a client is connected, and so could use previews.
+    """
+
+    warn: Callable[[str], None]
+    note: Callable[[str], None]
+    records: RecordStore
+    require: Callable[[str, int], None] = lambda limit, amount: None
+    live: bool = False
+
+
+class Assembler(ABC):
+    """Turns one scan's chunks into work units, and lets each go as soon as it is complete."""
+
+    expected_images: int | None = None
+
+    @property
+    @abstractmethod
+    def held_bytes(self) -> int:
+        """The raw data that it is holding now."""
+
+    @abstractmethod
+    def add(self, chunk: Chunk) -> Iterable[WorkUnit]: ...
+
+    @abstractmethod
+    def finish(self, interrupted: bool) -> Iterable[WorkUnit]:
+        """What remains. After an interruption, images that may lack data are marked incomplete."""
+
+
+class Match(IntEnum):
+    NO = 0
+    POSSIBLE = 1  # a container that holds anything, such as .npy
+    LIKELY = 2  # such a container, with keys or contents that point here
+    CERTAIN = 3
+
+
+class Modality(ABC, Generic[ModalitySettings]):
+    name: str
+    settings: type[ModalitySettings]
+
+    @abstractmethod
+    def recognise(self, path: Path, values: Mapping[str, Any]) -> Match:
+        """Whether the file or folder is this modality's, given the protocol's unvalidated values."""
+
+    @abstractmethod
+    def read(self, path: Path, settings: ModalitySettings) -> Scan:
+        """Runs where the file is, so it alone may open the paths that settings name."""
+
+    @abstractmethod
+    def assembler(self, header: Header, settings: ModalitySettings, context: Context) -> Assembler: ...
+
+    @abstractmethod
+    def describe(self, scan: Scan) -> dict[str, str]:
+        """Facts for `inspect`, with no patient data."""
+
+    @abstractmethod
+    def undersample(self, scan: Scan, factor: float, seed: int) -> Scan:
+        """The scan with about 1 / `factor` of its readouts, views or points."""
+
+    @abstractmethod
+    def warm_up(self) -> None:
+        """Import and compile what the first scan would otherwise wait for."""

@@ -1,0 +1,133 @@
+"""Reconstruction protocols: named sets of values, from TOML, with overrides."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any, Self
+
+from recon_server.core.errors import ProtocolError
+from recon_server.core.text import decode_text, quoted, suggestion
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """`values` are validated once the modality is known. `aliases` are other programs' config names."""
+
+    name: str = "auto"
+    description: str = ""
+    aliases: tuple[str, ...] = ()
+    values: Mapping[str, Any] = field(default_factory=dict)
+
+    def overridden(self, overrides: Mapping[str, Any]) -> Self:
+        """With these values on top. `dicom.PatientID` reaches into a table."""
+        values = dict(self.values)
+        for key, value in overrides.items():
+            table, _, inner = key.partition(".")
+            entries = {inner: value} if inner else value
+            if isinstance(entries, Mapping) and isinstance(values.get(table), Mapping):
+                entries = {**values[table], **entries}
+            values[table] = entries
+        return replace(self, values=values)
+
+    @classmethod
+    def from_toml(cls, text: str, name: str) -> Self:
+        try:
+            values = tomllib.loads(re.sub(r"\r\n?", "\n", text))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise ProtocolError(f"protocol {quoted(name)} is not valid TOML: {error}") from None
+        version = values.pop("version", FORMAT_VERSION)
+        if version != FORMAT_VERSION:
+            raise ProtocolError(
+                f"protocol {quoted(name)} has format version {quoted(version)}; "
+                f"this release reads version = {FORMAT_VERSION}"
+            )
+        description, aliases = str(values.pop("description", "")), values.pop("aliases", [])
+        if not isinstance(aliases, list) or not all(isinstance(alias, str) for alias in aliases):
+            raise ProtocolError(f"protocol {quoted(name)}: aliases must be a list of names")
+        return cls(name, description, tuple(aliases), values)
+
+    @classmethod
+    def from_file(cls, path: Path) -> Self:
+        try:
+            raw = path.read_bytes()
+        except OSError as error:
+            raise ProtocolError(f"cannot read the protocol file {path}: {error.strerror}") from None
+        return cls.from_toml(decode_text(raw, f"the protocol file {path}"), path.stem)
+
+
+class Catalogue:
+    """The protocols that a server knows by name. Later ones replace earlier ones, names and aliases alike."""
+
+    def __init__(self, extra: Iterable[Protocol] = ()) -> None:
+        self.protocols = {protocol.name: protocol for protocol in (*_built_in(), *extra)}
+        self._by_key = {
+            _lookup_key(name): self.protocols[protocol.name]
+            for protocol in (*_built_in(), *extra)
+            for name in (*protocol.aliases, protocol.name)
+        }
+
+    def find(self, name: str) -> Protocol:
+        """Look up a client's config name. A path counts as its base name; no file is opened."""
+        key = _lookup_key(name) or "auto"
+        if key not in self._by_key:
+            aliases = [alias for protocol in self.protocols.values() for alias in protocol.aliases]
+            raise ProtocolError(
+                f"unknown protocol or config name {quoted(_base_name(name))}{suggestion(key, self._by_key)}; "
+                f"known: {', '.join(self.protocols)}; also accepted: {', '.join(aliases)}"
+            )
+        return self._by_key[key]
+
+    def find_or_load(self, name_or_file: str) -> Protocol:
+        """For the local user, who may name a file."""
+        return Protocol.from_file(Path(name_or_file)) if _is_file(name_or_file) else self.find(name_or_file)
+
+    def for_sending(self, name_or_file: str) -> tuple[Protocol, Protocol]:
+        """The protocol as far as it is known here, and what to ask of the server, which may know more names."""
+        if _is_file(name_or_file):
+            loaded = Protocol.from_file(Path(name_or_file))
+            return loaded, Protocol(values=loaded.values)
+        return self._by_key.get(_lookup_key(name_or_file), Protocol()), Protocol(name_or_file)
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """`KEY=VALUE` texts as overrides. Scalars stay text, for validation to convert; lists are TOML."""
+    overrides: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals):
+            raise ProtocolError(f"--set takes KEY=VALUE, not {quoted(assignment)}")
+        overrides[key] = text
+        if text.startswith(("[", '"', "'")):
+            try:
+                overrides[key] = tomllib.loads(f"value = {text}")["value"]
+            except tomllib.TOMLDecodeError:
+                continue
+    return overrides
+
+
+def _is_file(name: str) -> bool:
+    return name.lower().endswith(".toml") or (Path(name).is_file() and not name.lower().endswith(".xml"))
+
+
+def _base_name(name: str) -> str:
+    return re.split(r"[/\\]", name.strip())[-1]
+
+
+def _lookup_key(name: str) -> str:
+    return re.sub(r"\.(xml|toml|json|py)$", "", _base_name(name).lower())
+
+
+@cache
+def _built_in() -> tuple[Protocol, ...]:
+    files = sorted(resources.files("recon_server.protocols").iterdir(), key=lambda file: file.name)
+    return tuple(
+        Protocol.from_toml(file.read_text("utf-8"), file.name.removesuffix(".toml"))
+        for file in files
+        if file.name.endswith(".toml")
+    )

@@ -1,0 +1,39 @@
+"""A scan as every door sees it: a header, then chunks."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+from recon_server.cs.arrays import Array
+
+
+@dataclass(frozen=True)
+class Header:
+    """`text` is the MRD XML header for MRI, and a JSON object with a "modality" key for the others."""
+
+    modality: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A piece of raw data as named numeric arrays. The modality defines the kinds and the names.
+
+    `count` is how many readouts, views or points it holds, for progress.
+    """
+
+    kind: str
+    arrays: Mapping[str, Array]
+    count: int = 1
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays.values())
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A stored or simulated scan. Each call of `chunks` starts again; `total` sums their counts, if known."""
+
+    header: Header
+    chunks: Callable[[], Iterator[Chunk]]
+    total: int | None = None

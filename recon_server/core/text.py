@@ -1,0 +1,54 @@
+"""Text from outside: decoding it, and quoting it safely."""
+
+import codecs
+import difflib
+import re
+from collections.abc import Iterable
+
+from recon_server.core.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["']([\w.-]{1,30})["']""")
+
+
+def decode_text(raw: bytes, what: str, fallback: str | None = None) -> str:
+    """Decode by byte-order mark, else by XML declaration, else as UTF-8, else as `fallback`."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and len(raw) >= 4 and raw[:4].count(0) == 2 and (raw[0] == 0) == (raw[2] == 0):
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    if encoding is None:
+        declared = _DECLARED.match(raw)
+        name = declared[1].decode().lower() if declared else "utf-8"
+        # Wide encodings were recognised above, so such a declaration on narrow bytes is stale.
+        encoding = "utf-8" if name.startswith(("utf-16", "utf-32")) else name
+    try:
+        text = raw.decode(encoding)
+    except (UnicodeError, LookupError) as error:
+        if fallback is None:
+            line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(f"{what} is not valid {encoding} at line {line}; save it as UTF-8") from None
+        text = raw.decode(fallback, errors="replace")
+    return text.rstrip("\0\x1a").lstrip("\ufeff")
+
+
+def quoted(value: object, most: int = 60) -> str:
+    """A client's value, short and on one line, fit for a message."""
+    text = str(value)
+    return repr(text[:most] + "..." if len(text) > most else text)
+
+
+def closest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    by_lower = {name.lower(): name for name in known}
+    matches = difflib.get_close_matches(word[:100].lower(), by_lower, 1, cutoff)
+    return by_lower[matches[0]] if matches else None
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    match = closest(word, known)
+    return f" (did you mean {match!r}?)" if match else ""

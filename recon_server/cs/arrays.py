@@ -1,0 +1,45 @@
+"""The array type and the few reductions that every solver needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def inner(a: Array, b: Array) -> float:
+    """Re <a, b>."""
+    return float(np.vdot(a, b).real)
+
+
+def norm(a: Array) -> float:
+    return inner(a, a) ** 0.5
+
+
+def energy(a: Array) -> Array:
+    """Squared magnitude of each element."""
+    squared: Array = a.real**2 + a.imag**2 if np.iscomplexobj(a) else a**2
+    return squared
+
+
+def fill(out: Array | None, value: Array) -> Array:
+    """Return `value`, through `out` when the caller gave one."""
+    if out is None:
+        return value
+    out[...] = value
+    return out
+
+
+def reals(a: Array) -> Array:
+    """A flat view of a contiguous array, with real and imaginary parts interleaved."""
+    if not a.flags.c_contiguous:
+        raise ValueError("kernels need C-contiguous arrays")
+    return a.reshape(-1).view(a.real.dtype)
+
+
+def aligned_zeros(count: int) -> Array:
+    """Float32 zeros that start on a cache line, so that no vector load straddles two."""
+    raw = np.zeros(count + 16, np.float32)
+    start = (-raw.ctypes.data % 64) // 4
+    return raw[start : start + count]

@@ -1,0 +1,6 @@
+class OptionError(ValueError):
+    """Options that name nothing known, or that make no sense together."""
+
+
+class Diverged(ArithmeticError):
+    """The iterates left the finite numbers."""

@@ -1,0 +1,184 @@
+"""Undecimated Haar analysis, shrinkage and synthesis in one call.
+
+The image is cut into strips with a periodic halo, small enough to stay in cache. A strip is treated as
+one flat run of floats, so every pass is a single loop of shifted loads; what wraps from one row into
+the next lands in the halo.
+"""
+
+import numpy as np
+
+from recon_server.cs.arrays import Array, aligned_zeros, reals
+from recon_server.cs.kernels import cores
+from recon_server.cs.kernels.jit import inline, kernel
+from recon_server.cs.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    exceeds,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    swap_pairs,
+)
+
+RULES = ("wiener", "soft", "hard", "garrote", "tanh")
+
+
+class HaarShrink:
+    """For float32 or complex64 arrays (..., y, x) of one shape."""
+
+    def __init__(self, shape: tuple[int, ...], is_complex: bool, levels: int) -> None:
+        rows, columns = shape[-2:]
+        halo, channels = 2**levels, 2 if is_complex else 1
+        strips = -(-rows // (8 * halo))
+        height = -(-rows // strips)
+        pitch = -(-(columns + 2 * halo) * channels // WIDTH) * WIDTH
+        self._jobs = int(np.prod(shape[:-2])) * strips
+        self._layout = (rows, columns * channels, channels, height, pitch, levels)
+        # Spare rows take the loops' overshoot; the odd size keeps the planes in different cache sets.
+        plane = (height + 2 * halo + 2) * pitch + 5 * WIDTH
+        planes = 4 + 4 * levels
+        self._scratch = aligned_zeros(cores.MOST_PARTS * planes * plane).reshape(-1, planes, plane)
+
+    def __call__(self, x: Array, rule: str, threshold: float, hardness: float, out: Array) -> None:
+        arguments = (self._layout, RULES.index(rule), float(threshold), float(hardness), self._scratch)
+        cores.share(_shrink, self._jobs, reals(x), reals(out), *arguments)
+
+
+@inline
+def _tanh(x: Lanes) -> Lanes:
+    """Lambert's continued fraction, good to 1e-4 for x ≥ 0."""
+    x = minimum(x, splat(4.97))
+    square = x * x
+    above = splat(135135.0) + square * (splat(17325.0) + square * (splat(378.0) + square))
+    below = splat(135135.0) + square * (splat(62370.0) + square * (splat(3150.0) + square * splat(28.0)))
+    return x * above / below
+
+
+@inline
+def _row_energy(band: Array, at: int, channels: int) -> Lanes:
+    left, middle, right = load(band, at - channels), load(band, at), load(band, at + channels)
+    return left * left + middle * middle + right * right
+
+
+@kernel
+def _shrink_locally(band: Array, out: Array, first: int, stop: int, pitch: int, channels: int) -> None:
+    """Wiener gain from the 3 x 3 energy, for rows first..stop. The band is in units of the threshold."""
+    for column in range(0, pitch, WIDTH):
+        above = _row_energy(band, (first - 1) * pitch + column, channels)
+        here = _row_energy(band, first * pitch + column, channels)
+        for at in range(first * pitch + column, stop * pitch, pitch):
+            below = _row_energy(band, at + pitch, channels)
+            energy = above + here + below
+            store(out, at, load(band, at) * (energy / (energy + splat(9.0))))
+            above, here = here, below
+
+
+@kernel
+def _shrink_each(
+    band: Array, out: Array, first: int, stop: int, channels: int, rule: int, hardness: float
+) -> None:
+    zero, one = splat(0.0), splat(1.0)
+    for at in range(first, stop, WIDTH):
+        value = load(band, at)
+        energy = value * value
+        if channels == 2:
+            energy = energy + swap_pairs(energy)
+        if rule == 1:
+            gain = one - one / sqrt(maximum(energy, one))
+        elif rule == 2:
+            gain = exceeds(energy, one)
+        elif rule == 3:
+            gain = one - one / maximum(energy, one)
+        else:
+            gain = _tanh(maximum(sqrt(energy) - one, zero) * splat(hardness))
+        store(out, at, value * gain)
+
+
+@kernel
+def _analyse(
+    source: Array, low: Array, bands: Array, first: int, stop: int, right: int, down: int, scale: float
+) -> None:
+    across, along, diagonal = bands[0], bands[1], bands[2]
+    quarter, unit = splat(0.25), splat(0.25 * scale)
+    for at in range(first, stop, WIDTH):
+        a, b = load(source, at), load(source, at + right)
+        c, d = load(source, at + down), load(source, at + down + right)
+        store(low, at, ((a + b) + (c + d)) * quarter)
+        store(across, at, ((a - b) + (c - d)) * unit)
+        store(along, at, ((a + b) - (c + d)) * unit)
+        store(diagonal, at, ((a - b) - (c - d)) * unit)
+
+
+@kernel
+def _synthesise(
+    low: Array, bands: Array, out: Array, first: int, stop: int, right: int, down: int, scale: float
+) -> None:
+    across, along, diagonal = bands[0], bands[1], bands[2]
+    quarter, unit = splat(0.25), splat(0.25 * scale)
+    for at in range(first, stop, WIDTH):
+        left, up, corner = at - right, at - down, at - down - right
+        smooth = (load(low, at) + load(low, left)) + (load(low, up) + load(low, corner))
+        detail = (load(across, at) - load(across, left)) + (load(across, up) - load(across, corner))
+        detail = detail + (load(along, at) + load(along, left)) - (load(along, up) + load(along, corner))
+        detail = detail + (load(diagonal, at) - load(diagonal, left))
+        detail = detail - (load(diagonal, up) - load(diagonal, corner))
+        store(out, at, smooth * quarter + detail * unit)
+
+
+@inline
+def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    whole = count - count % WIDTH
+    for i in range(0, whole, WIDTH):
+        store(target, at + i, load(source, start + i))
+    for i in range(whole, count):
+        target[at + i] = source[start + i]
+
+
+@kernel
+def _shrink(
+    part: int,
+    first_job: int,
+    stop_job: int,
+    x: Array,
+    out: Array,
+    layout: tuple[int, int, int, int, int, int],
+    rule: int,
+    threshold: float,
+    hardness: float,
+    scratch: Array,
+) -> None:
+    rows, width, channels, height, pitch, levels = layout
+    halo, strips = 2**levels, -(-rows // height)
+    margin = halo * channels
+    raw, lows, shrunk = scratch[part, :3], scratch[part, 3 : 4 + levels], scratch[part, 4 + levels :]
+    strip = lows[0]
+    for job in range(first_job, stop_job):
+        image, top = job // strips * rows * width, job % strips * height
+        begin = 1 + halo  # the strip's own rows, after one spare row and the halo
+        end = begin + min(height, rows - top)
+        for row in range(1, end + halo):
+            source = image + (top + row - begin) % rows * width
+            _copy(x, source, strip, row * pitch + margin, width)
+            for i in range(margin):
+                strip[row * pitch + margin + width + i] = strip[row * pitch + margin + i]
+                strip[row * pitch + margin - 1 - i] = x[source + width - 1 - (i if i < width else i % width)]
+        for level in range(levels):
+            step = 2**level
+            first, stop = begin - (2 * step - 1), end  # the rows that synthesis reads
+            _analyse(lows[level], lows[level + 1], raw, pitch, (end + halo - 2 * step + 1) * pitch,
+                     step * channels, step * pitch, 2 * step / threshold)  # fmt: skip
+            for band in range(3):
+                target = shrunk[3 * level + band]
+                if rule == 0:
+                    _shrink_locally(raw[band], target, first, stop, pitch, channels)
+                else:
+                    _shrink_each(raw[band], target, first * pitch, stop * pitch, channels, rule, hardness)
+        for level in range(levels - 1, -1, -1):
+            step = 2**level
+            _synthesise(lows[level + 1], shrunk[3 * level :], lows[level], (begin - step + 1) * pitch,
+                        end * pitch, step * channels, step * pitch, threshold / (2 * step))  # fmt: skip
+        for row in range(begin, end):
+            _copy(strip, row * pitch + margin, out, image + (top + row - begin) * width, width)

@@ -1,0 +1,97 @@
+"""Coil sensitivities followed by a sampled Fourier transform on a Cartesian grid."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from recon_server.cs.arrays import Array, energy, fill
+from recon_server.cs.fourier import to_image, to_kspace
+from recon_server.cs.kernels.lanes import WIDTH
+from recon_server.cs.kernels.line_normal import LineNormal
+from recon_server.cs.operators.base import Operator
+
+
+class _Cartesian(Operator):
+    """Maps are (coil, y, x), or (set, coil, y, x) for images with a set axis before (y, x).
+
+    Data is (coil, y, x), centred, with zeros where nothing was sampled. A mask with a leading frame axis
+    puts that axis first in the image and in the data.
+    """
+
+    @property
+    @abstractmethod
+    def _axes(self) -> tuple[int, ...]: ...
+
+    def __init__(self, maps: Array, mask: Array) -> None:
+        """`mask` is (frame..., y, x or 1)."""
+        self.maps = np.asarray(maps, np.complex64).reshape(-1, *maps.shape[-3:])
+        self.mask = np.asarray(mask, bool)[..., None, :, :]
+        self.shape = (*mask.shape[:-2], *maps.shape[:-3], *maps.shape[-2:])
+        self.dtype = np.dtype(np.complex64)
+
+    def coil_images(self, x: Array) -> Array:
+        sets = x.reshape(*self.mask.shape[:-3], len(self.maps), 1, *self.shape[-2:])
+        images: Array = sets[..., 0, :, :, :] * self.maps[0]
+        for index in range(1, len(self.maps)):
+            images += sets[..., index, :, :, :] * self.maps[index]
+        return images
+
+    def combine(self, coil_images: Array) -> Array:
+        conjugated = coil_images.conj()
+        sets = [np.sum(conjugated * maps, axis=-3) for maps in self.maps]
+        return np.stack(sets, axis=-3).conj().reshape(self.shape)
+
+    def forward(self, x: Array) -> Array:
+        sampled: Array = to_kspace(self.coil_images(x), self._axes) * self.mask
+        return sampled
+
+    def adjoint(self, y: Array) -> Array:
+        return self.combine(to_image(y * self.mask, self._axes))
+
+    def normal(self, x: Array, out: Array | None = None) -> Array:
+        # A convolution commutes with the centring shifts, so only the mask is shifted.
+        spectrum = scipy.fft.fftn(self.coil_images(x), axes=self._axes, overwrite_x=True)
+        spectrum *= self._shifted_mask
+        return fill(out, self.combine(scipy.fft.ifftn(spectrum, axes=self._axes, overwrite_x=True)))
+
+    @cached_property
+    def _shifted_mask(self) -> Array:
+        return np.fft.ifftshift(self.mask, self._axes)
+
+    @cached_property
+    def lipschitz(self) -> float:
+        """A bound that holds for one set of maps, and for several that are orthogonal at each pixel."""
+        return float(energy(self.maps).sum(axis=1).max()) or 1.0
+
+
+class CartesianPoints(_Cartesian):
+    """Any points of k-space: `mask` is (ky, kx) or (frame, ky, kx)."""
+
+    _axes = (-2, -1)
+
+
+class CartesianLines(_Cartesian):
+    """Whole readouts: `sampled` is (ky,) or (frame, ky), and the data is already in (ky, x) space."""
+
+    _axes = (-2,)
+
+    def __init__(self, maps: Array, sampled: Array) -> None:
+        super().__init__(maps, sampled[..., None])
+
+    def normal(self, x: Array, out: Array | None = None) -> Array:
+        if self.shape[-1] < WIDTH or x.shape != self.shape or not _suits_kernel(x, out):
+            return super().normal(x, out)
+        out = np.empty_like(x) if out is None else out
+        self._kernel(x, out)
+        return out
+
+    @cached_property
+    def _kernel(self) -> LineNormal:
+        return LineNormal(self.maps, self._shifted_mask.reshape(-1, self.shape[-2]).astype(float))
+
+
+def _suits_kernel(x: Array, out: Array | None) -> bool:
+    arrays = [x] if out is None else [x, out]
+    return all(a.dtype == np.complex64 and a.flags.c_contiguous and a.shape == x.shape for a in arrays)

@@ -1,0 +1,82 @@
+"""An inverse problem: a model, its data, and what is known of the image."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recon_server.cs.arrays import Array, norm, reals
+from recon_server.cs.kernels import vectors
+from recon_server.cs.operators import Operator
+
+
+@dataclass
+class Problem:
+    """Find x with A x ≈ y.
+
+    `noise` is the standard deviation of one measurement, where known. `start` replaces the direct image
+    as the first iterate. `support` marks the pixels that may be non-zero.
+    """
+
+    operator: Operator
+    data: Array
+    noise: float | None = None
+    start: Array | None = None
+    support: Array | None = None
+    nonnegative: bool = False
+
+    @property
+    def lipschitz(self) -> float:
+        return self.operator.lipschitz
+
+    @cached_property
+    def adjoint_data(self) -> Array:
+        """Aᴴy."""
+        return np.ascontiguousarray(self.operator.adjoint(self.data), self.operator.dtype)
+
+    @cached_property
+    def direct(self) -> Array:
+        """The model's linear image of the data."""
+        if type(self.operator).backproject is Operator.backproject:  # spare a second adjoint
+            return self.adjoint_data / self.lipschitz
+        return self.operator.backproject(self.data)
+
+    @cached_property
+    def scale(self) -> float:
+        """The direct image's bright level, which thresholds are relative to."""
+        magnitudes = np.abs(self.direct).ravel()
+        sample = magnitudes[:: magnitudes.size // 30_000 | 1]
+        # An object that fills under 1 % of the field would leave the percentile in the noise.
+        return max(float(np.percentile(sample, 99)), 0.1 * float(magnitudes.max())) or 1.0
+
+    @property
+    def relative_noise(self) -> float:
+        """The noise that a gradient step brings into the image, as a fraction of `scale`."""
+        return float((self.noise or 0.0) / self.lipschitz**0.5 / self.scale)
+
+    def initial(self) -> Array:
+        first = self.direct if self.start is None else self.start
+        return self.constrain(np.array(first, self.operator.dtype, order="C"))
+
+    def constrain(self, x: Array) -> Array:
+        """Project onto the support and the non-negative images, in place."""
+        if self.support is not None:
+            x *= self.support
+        if self.nonnegative:
+            np.maximum(x.real, 0, out=x)
+        return x
+
+    def gradient(self, x: Array) -> Array:
+        """Of ½‖A x - y‖²."""
+        gradient: Array = self.operator.normal(x) - self.adjoint_data
+        return gradient
+
+    def descend(self, x: Array, step: float, out: Array) -> Array:
+        """out <- x - step * gradient(x), without allocating. `out` must not be `x`."""
+        self.operator.normal(x, out)
+        vectors.descend(reals(x), reals(out), reals(self.adjoint_data), step)
+        return out
+
+    def residual(self, x: Array) -> float:
+        """‖A x - y‖."""
+        return norm(self.operator.forward(x) - self.data)

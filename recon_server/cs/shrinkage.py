@@ -1,0 +1,55 @@
+"""Shrinkage rules. Complex coefficients shrink in magnitude and keep their phase, except under `wiener`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from recon_server.cs.arrays import Array, energy
+
+# Gain as a function of |z| / threshold and the hardness.
+_GAINS: dict[str, Callable[[Array, float], Array]] = {
+    "soft": lambda size, _: 1 - 1 / np.maximum(size, 1),
+    "hard": lambda size, _: size > 1,
+    "garrote": lambda size, _: 1 - 1 / np.maximum(size, 1) ** 2,
+    # Haider et al. 2023, Eq. 38, with α = hardness / β and c = 1, which makes it free of the data's scale.
+    "tanh": lambda size, hardness: np.tanh(hardness * np.maximum(size - 1, 0)),
+}
+
+SHRINKAGES = (*_GAINS, "wiener")
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """A rule by name.
+
+    `hardness` shapes `tanh`: at 1 it leaves the threshold with soft thresholding's slope, and it tends
+    to hard thresholding as it grows. `wiener` multiplies by e / (e + t²), where e is the mean square of
+    the 3 x 3 neighbourhood; it treats real and imaginary parts apart, which pays when the phase is smooth.
+    """
+
+    name: str = "soft"
+    hardness: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.name not in SHRINKAGES:
+            raise ValueError(f"unknown shrinkage {self.name!r}; choose from {', '.join(SHRINKAGES)}")
+
+    def __call__(self, z: Array, threshold: float | Array) -> Array:
+        """Shrink `z`. Coefficients whose threshold is 0 pass unchanged."""
+        limit = np.asarray(threshold, z.real.dtype)
+        if self.name == "wiener" and np.iscomplexobj(z):
+            return (self(z.real, limit) + 1j * self(z.imag, limit)).astype(z.dtype)
+        unit = np.where(limit > 0, limit, 1)
+        if self.name == "wiener":
+            local = _neighbourhood_mean(energy(z / unit))
+            gain = local / (local + 1)
+        else:
+            gain = _GAINS[self.name](np.abs(z) / unit, self.hardness)
+        return np.where(limit > 0, z * gain, z)
+
+
+def _neighbourhood_mean(values: Array) -> Array:
+    for axis in range(-min(values.ndim, 2), 0):
+        values = (values + np.roll(values, 1, axis) + np.roll(values, -1, axis)) / 3
+    return values

@@ -1,0 +1,40 @@
+"""Solvers with no sparsity prior."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from recon_server.cs.arrays import Array, inner
+from recon_server.cs.problem import Problem
+from recon_server.cs.run import Run
+
+
+def zero_filled(problem: Problem, run: Run) -> Iterator[Array]:
+    """The model's direct linear image."""
+    yield problem.constrain(np.array(problem.direct, problem.operator.dtype, order="C"))
+
+
+def cg(problem: Problem, run: Run) -> Iterator[Array]:
+    """Conjugate gradients (Hestenes and Stiefel 1952) on ‖A x - y‖² + weight ‖A‖² ‖x‖², in the support."""
+    # The Wiener weight for an image whose detail is a quarter of its bright level.
+    damping = run.choose("weight", (4 * problem.relative_noise) ** 2) * problem.lipschitz
+    inside = True if problem.support is None else problem.support
+    x = problem.initial()
+    residual = -(problem.gradient(x) + damping * x) * inside / problem.scale
+    direction, product, previous = np.zeros_like(x), np.empty_like(x), 1.0
+    while True:
+        search = problem.operator.precondition(residual) * inside
+        current = inner(residual, search)
+        direction *= current / previous
+        direction += search
+        problem.operator.normal(direction, product)
+        product += damping * direction
+        product *= inside
+        curvature = inner(direction, product)
+        if curvature <= 0 or current <= 0:
+            yield problem.constrain(x)
+            return
+        x += (current / curvature * problem.scale) * direction
+        residual -= (current / curvature) * product
+        previous = current
+        yield problem.constrain(x.copy()) if problem.nonnegative else x

@@ -1,0 +1,37 @@
+"""What a solver may ask of a sparsifying transform."""
+
+from abc import ABC, abstractmethod
+
+from recon_server.cs.arrays import Array, fill
+from recon_server.cs.shrinkage import Shrinkage
+
+
+class Transform(ABC):
+    """A linear map Ψ from images of one shape to one array of coefficients.
+
+    `weights` scales the threshold of each coefficient; 0 leaves it unpenalised.
+    An instance may hold scratch space, so it serves one solver at a time.
+    """
+
+    orthogonal = False
+    weights: float | Array = 1.0
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, z: Array) -> Array: ...
+
+    def shrink(self, x: Array, rule: Shrinkage, threshold: float, out: Array | None = None) -> Array:
+        """Ψᴴ T(Ψ x), for ΨᴴΨ = I; other transforms override it. `out` must not be `x`."""
+        return fill(out, self.adjoint(rule(self.forward(x), threshold * self.weights)))
+
+
+class Identity(Transform):
+    orthogonal = True
+
+    def forward(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, z: Array) -> Array:
+        return z

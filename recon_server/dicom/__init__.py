@@ -1,0 +1,1 @@
+"""Building, reading back and sending DICOM objects."""

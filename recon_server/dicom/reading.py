@@ -1,0 +1,57 @@
+"""Our own DICOM objects back as images, for a client that received nothing else."""
+
+import io
+from dataclasses import replace
+
+import numpy as np
+import pydicom
+from pydicom.dataset import Dataset
+
+from recon_server.core.image import Image, Plane, Series
+from recon_server.dicom.building import Instance
+from recon_server.dicom.intensity import Levels
+
+
+def read_instance(content: bytes, name: str) -> Instance:
+    dataset = pydicom.dcmread(io.BytesIO(content))
+    signed = bool(dataset.PixelRepresentation)
+    stored = np.frombuffer(dataset.PixelData, "<i2" if signed else "<u2").reshape(dataset.Rows, -1)
+    slope, window = float(dataset.get("RescaleSlope", 1)), (dataset.WindowCenter, dataset.WindowWidth)
+    if "RealWorldValueMappingSequence" in dataset:
+        step = dataset.RealWorldValueMappingSequence[0].RealWorldValueSlope / slope
+        levels = Levels(stored, step, slope, (float(window[0]), float(window[1])))
+    else:
+        levels = Levels(stored, slope, 1.0, (window[0] / slope, window[1] / slope))
+    frames = int(dataset.get("CardiacNumberOfImages") or dataset.get("NumberOfTemporalPositions") or 1)
+    words = (word.partition("=") for word in (dataset.get("DerivationDescription") or "").split())
+    image = Image(
+        pixels=(stored * (levels.step * levels.slope)).astype(np.float32),
+        series=Series(dataset.SeriesDescription, dataset.Modality, dataset.SOPClassUID, signed=signed),
+        instance=int(dataset.InstanceNumber),
+        plane=_plane(dataset),
+        method={key: value for key, _, value in words},
+        frame=(int(dataset.InstanceNumber) - 1) % frames,
+        frames=frames,
+        preview="PREVIEW" in dataset.ImageType,
+        incomplete="INCOMPLETE" in dataset.ImageType,
+    )
+    instance = Instance(image, int(dataset.SeriesNumber), name, levels, {})
+    vars(instance)["dicom"] = content  # fills the cached property
+    return instance
+
+
+def _plane(dataset: Dataset) -> Plane:
+    spacing = (float(dataset.PixelSpacing[0]), float(dataset.PixelSpacing[1]))
+    plane = Plane(spacing, float(dataset.get("SliceThickness") or 1))
+    if "ImagePositionPatient" not in dataset:
+        return plane
+    row, column = np.array(dataset.ImageOrientationPatient, float).reshape(2, 3)
+    corner = np.array(dataset.ImagePositionPatient, float)
+    centre = corner + dataset.Columns // 2 * spacing[1] * row + dataset.Rows // 2 * spacing[0] * column
+    return replace(
+        plane,
+        centre_mm=tuple(centre.tolist()),
+        row_direction=tuple(row.tolist()),
+        column_direction=tuple(column.tolist()),
+        slice_direction=tuple(np.cross(row, column).tolist()),
+    )

@@ -1,0 +1,1 @@
+"""The MRD (ISMRMRD) format: binary layouts, stream messages and HDF5 files."""

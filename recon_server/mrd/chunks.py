@@ -1,0 +1,94 @@
+"""Chunks as stream messages: MRD acquisitions (1008), and named arrays for other modalities (2001)."""
+
+import json
+import math
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from recon_server.core.errors import InputError, UnsupportedError
+from recon_server.core.scan import Chunk
+from recon_server.core.text import quoted
+from recon_server.mrd.layout import ACQUISITION_HEADER, READOUTS, Flag, split_readouts
+from recon_server.mrd.wire import Reader
+
+ACQUISITION_ID, ARRAYS_ID = 1008, 2001
+
+ELEMENT_TYPES = {
+    name: np.dtype(name).newbyteorder("<")
+    for name in (
+        *("bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"),
+        *("float32", "float64", "complex64", "complex128"),
+    )
+}
+_MOST_DESCRIPTION_BYTES = 1 << 16
+_MOST_AXES = 8
+_SIZES = struct.Struct("<2xQ24xH2xH136xH")  # flags, samples, active channels, trajectory dimensions
+
+
+def read_acquisition(reader: Reader) -> Chunk:
+    head = reader.array(np.uint8, (1, ACQUISITION_HEADER.itemsize), "an acquisition's header")
+    flags, samples, channels, dimensions = _SIZES.unpack_from(head.data)
+    arrays = {"head": head}
+    if dimensions:
+        arrays["trajectory"] = reader.array("<f4", (1, samples, dimensions), "a trajectory")
+    if flags & (Flag.ZFP | Flag.NHLBI):
+        codec = "ZFP" if flags & Flag.ZFP else "NHLBI"
+        raise UnsupportedError(f"{codec}-compressed readouts are not supported; send them uncompressed")
+    arrays["data"] = reader.array("<c8", (1, channels, samples), "an acquisition")
+    return Chunk(READOUTS, arrays)
+
+
+def array_layout(type_name: Any, shape: Any) -> tuple[np.dtype[Any], tuple[int, ...]]:
+    """A client's element type and shape, checked."""
+    if not isinstance(type_name, str) or type_name not in ELEMENT_TYPES:
+        raise InputError(f"unknown element type {quoted(type_name)}; use one of {', '.join(ELEMENT_TYPES)}")
+    is_shape = isinstance(shape, list) and len(shape) <= _MOST_AXES
+    if not (is_shape and all(type(n) is int and n >= 0 for n in shape)):
+        raise InputError(f"an array's shape must be a list of up to {_MOST_AXES} sizes, not {quoted(shape)}")
+    if math.prod(max(n, 1) for n in shape) >= 1 << 48:
+        raise InputError(f"no array has the shape {quoted(shape)}")
+    return ELEMENT_TYPES[type_name], tuple(shape)
+
+
+def read_arrays(reader: Reader) -> Chunk:
+    raw = reader.sized("<I", "a chunk's description", _MOST_DESCRIPTION_BYTES)
+    try:
+        description = json.loads(raw)
+        kind, count = str(description["kind"]), int(description.get("count", 1))
+        layouts = {str(a["name"]): array_layout(a["dtype"], a["shape"]) for a in description["arrays"]}
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+        raise InputError(
+            'a chunk starts with JSON of the form {"kind", "arrays": [{"name", "dtype", "shape"}]}'
+        ) from None
+    reader.admit(sum(dtype.itemsize * math.prod(shape) for dtype, shape in layouts.values()), "a chunk")
+    arrays = {name: reader.array(dtype, shape, "a chunk") for name, (dtype, shape) in layouts.items()}
+    return Chunk(kind, arrays, count)
+
+
+def array_bytes(array: Any) -> memoryview:
+    """The elements in C order, little-endian."""
+    return np.ascontiguousarray(array, ELEMENT_TYPES[array.dtype.name]).reshape(-1).view(np.uint8).data
+
+
+def encode_arrays(chunk: Chunk) -> Iterator[bytes | memoryview]:
+    """Message 2001, in pieces. It holds any chunk."""
+    arrays = [{"name": name, "dtype": a.dtype.name, "shape": a.shape} for name, a in chunk.arrays.items()]
+    description = json.dumps({"kind": chunk.kind, "count": chunk.count, "arrays": arrays}).encode()
+    yield struct.pack("<HI", ARRAYS_ID, len(description)) + description
+    yield from map(array_bytes, chunk.arrays.values())
+
+
+def encode_chunk(chunk: Chunk) -> Iterator[bytes | memoryview]:
+    """Standard acquisition messages for readouts, else message 2001, in pieces."""
+    if chunk.kind != READOUTS:
+        yield from encode_arrays(chunk)
+        return
+    heads, data, trajectory = split_readouts(chunk)
+    for index in range(len(heads)):
+        yield struct.pack("<H", ACQUISITION_ID) + heads[index].tobytes()
+        if trajectory is not None:
+            yield array_bytes(trajectory[index])
+        yield array_bytes(data[index])

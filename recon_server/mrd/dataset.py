@@ -1,0 +1,113 @@
+"""ISMRMRD's HDF5 files, read in bulk and in bounded memory."""
+
+from collections.abc import Iterator
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recon_server.core.errors import InputError
+from recon_server.core.hdf5 import open_hdf5
+from recon_server.core.scan import Chunk, Header, Scan
+from recon_server.core.text import decode_text
+from recon_server.cs.arrays import Array
+from recon_server.mrd.images import MrdImage
+from recon_server.mrd.layout import ACQUISITION_HEADER, readouts_chunk, split_readouts
+
+_BATCH_BYTES = 2 << 20
+
+
+def raw_data_groups(file: Any) -> list[str]:
+    """The groups that hold an MRD header, with the customary name first."""
+    names = [name for name in file if hasattr(file.get(name), "keys") and "xml" in file[name]]
+    return sorted(names, key=lambda name: name != "dataset")
+
+
+def read_dataset(path: Path) -> Scan:
+    with open_hdf5(path) as file:
+        groups = raw_data_groups(file)
+        if not groups:
+            raise InputError("this HDF5 file is not ISMRMRD: no group holds an `xml` header")
+        group = file[groups[0]]
+        raw = np.ravel(group["xml"][()])[0]
+        text = decode_text(raw.encode() if isinstance(raw, str) else bytes(raw), "the header", "cp1252")
+        if "data" not in group:
+            raise InputError("the scan is empty: the file has an MRD header but no raw data")
+        if not {"head", "traj", "data"} <= set(group["data"].dtype.names or ()):
+            raise InputError("this HDF5 file is not ISMRMRD: its `data` does not hold acquisitions")
+        total = len(group["data"])
+    return Scan(Header("mri", text), lambda: _chunks(path, groups[0]), total)
+
+
+def _chunks(path: Path, group: str) -> Iterator[Chunk]:
+    position = total = 0
+    try:
+        with open_hdf5(path) as file:
+            table = file[group]["data"]
+            total, batch, most = len(table), 1, 1024
+            while position < total:
+                try:
+                    rows = table[position : position + batch]
+                except (OSError, SystemError):
+                    if batch == 1:
+                        raise
+                    batch = most = 1  # go on one by one, to keep all that precedes the damage
+                    continue
+                for chunk in _same_shaped(rows):
+                    position += chunk.count
+                    yield chunk
+                batch = min(max(_BATCH_BYTES // (rows["data"][-1].nbytes + 1), 1), most, 8 * batch)
+    except InputError as error:
+        raise InputError(f"readout {position + 1} of {total} cannot be read: {error}") from None
+
+
+def _same_shaped(rows: Array) -> Iterator[Chunk]:
+    heads = rows["head"].astype(ACQUISITION_HEADER)
+    shapes = heads[["active_channels", "number_of_samples", "trajectory_dimensions"]].tolist()
+    for (coils, samples, dimensions), run in groupby(range(len(rows)), shapes.__getitem__):
+        indices = list(run)
+        try:
+            data = np.stack(list(rows["data"][indices])).astype(np.float32, copy=False).view(np.complex64)
+            trajectory = np.stack(list(rows["traj"][indices])).reshape(len(indices), samples, dimensions)
+            data = data.reshape(len(indices), coils, samples)
+        except ValueError:
+            raise InputError(f"its size is not the {coils} channels x {samples} samples declared") from None
+        yield readouts_chunk(heads[indices], data, trajectory)
+
+
+def write_dataset(path: Path, scan: Scan) -> None:
+    import h5py
+
+    floats = h5py.vlen_dtype(np.float32)
+    row_type = np.dtype([("head", ACQUISITION_HEADER), ("traj", floats), ("data", floats)])
+    with h5py.File(path, "w") as file:
+        group = file.create_group("dataset")
+        group.create_dataset("xml", data=[scan.header.text.encode()], dtype=h5py.string_dtype("ascii"))
+        table = group.create_dataset("data", (0,), row_type, maxshape=(None,), chunks=(64,))
+        for chunk in scan.chunks():
+            heads, data, trajectory = split_readouts(chunk)
+            rows = np.empty(len(heads), row_type)
+            rows["head"] = heads
+            for index in range(len(heads)):
+                rows["data"][index] = np.ravel(data[index]).view(np.float32)
+                rows["traj"][index] = np.zeros(0, "f4") if trajectory is None else trajectory[index].ravel()
+            table.resize((len(table) + len(rows),))
+            table[len(table) - len(rows) :] = rows
+
+
+def append_image(file: Any, image: MrdImage) -> None:
+    """Add to `dataset/image_<series>` of an open HDF5 file, as MRD clients store what they receive."""
+    import h5py
+
+    group = file.require_group(f"dataset/image_{image.head['image_series_index']}")
+    columns = {
+        "header": (image.head, image.head.dtype, ()),
+        "attributes": (image.meta, h5py.string_dtype("ascii"), ()),
+        "data": (image.pixels, image.pixels.dtype, image.pixels.shape),
+    }
+    for name, (value, dtype, shape) in columns.items():
+        if name not in group:
+            group.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=(1, *shape))
+        group[name].resize(len(group[name]) + 1, axis=0)
+        group[name][-1] = value

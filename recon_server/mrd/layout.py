@@ -1,0 +1,113 @@
+"""MRD's fixed binary headers and flags. Everything is little-endian and packed."""
+
+import numpy as np
+
+from recon_server.core.errors import InputError
+from recon_server.core.scan import Chunk
+from recon_server.cs.arrays import Array
+
+COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
+_DIRECTIONS = [
+    (name, "<f4", (3,))
+    for name in ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
+]
+_TIME_STAMPS = [("acquisition_time_stamp", "<u4"), ("physiology_time_stamp", "<u4", (3,))]
+_USER = [("user_int", "<i4", (8,)), ("user_float", "<f4", (8,))]
+_INDEX = [
+    *((name, "<u2") for name in ("kspace_encode_step_1", "kspace_encode_step_2", *COUNTERS, "segment")),
+    ("user", "<u2", (8,)),
+]
+
+ACQUISITION_HEADER = np.dtype(
+    [
+        ("version", "<u2"),
+        ("flags", "<u8"),
+        ("measurement_uid", "<u4"),
+        ("scan_counter", "<u4"),
+        *_TIME_STAMPS,
+        ("number_of_samples", "<u2"),
+        ("available_channels", "<u2"),
+        ("active_channels", "<u2"),
+        ("channel_mask", "<u8", (16,)),
+        ("discard_pre", "<u2"),
+        ("discard_post", "<u2"),
+        ("center_sample", "<u2"),
+        ("encoding_space_ref", "<u2"),
+        ("trajectory_dimensions", "<u2"),
+        ("sample_time_us", "<f4"),
+        *_DIRECTIONS,
+        ("idx", _INDEX),
+        *_USER,
+    ]
+)
+
+IMAGE_HEADER = np.dtype(
+    [
+        ("version", "<u2"),
+        ("data_type", "<u2"),
+        ("flags", "<u8"),
+        ("measurement_uid", "<u4"),
+        ("matrix_size", "<u2", (3,)),
+        ("field_of_view", "<f4", (3,)),
+        ("channels", "<u2"),
+        *_DIRECTIONS,
+        *((name, "<u2") for name in COUNTERS),
+        *_TIME_STAMPS,
+        ("image_type", "<u2"),
+        ("image_index", "<u2"),
+        ("image_series_index", "<u2"),
+        *_USER,
+        ("attribute_string_len", "<u4"),
+    ]
+)
+
+PIXEL_TYPES = dict(enumerate(map(np.dtype, ("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16")), 1))
+
+
+def _flags(*numbers: int) -> int:
+    return sum(1 << (number - 1) for number in numbers)
+
+
+class Flag:
+    """Bit masks of an acquisition's `flags`."""
+
+    FIRST_IN_SLICE = _flags(7)
+    LAST_IN_SLICE = _flags(8)
+    LAST_IN_REPETITION = _flags(14)
+    NOISE = _flags(19)
+    CALIBRATION = _flags(20)
+    CALIBRATION_AND_IMAGING = _flags(21)
+    REVERSED = _flags(22)
+    PHASE_CORRECTION = _flags(24)
+    LAST_IN_MEASUREMENT = _flags(25)
+    # Navigators, phase correction, feedback, dummy scans, coil surveys and phase stabilisation.
+    NOT_IMAGING = _flags(23, 24, *range(26, 32))
+    ZFP = _flags(53)
+    NHLBI = _flags(54)
+
+
+READOUTS = "readouts"
+
+
+def readouts_chunk(heads: Array, data: Array, trajectory: Array | None = None) -> Chunk:
+    """Readouts of one shape: `heads` (n,), `data` (n, coil, sample), `trajectory` (n, sample, dimension)."""
+    arrays = {
+        "head": np.ascontiguousarray(heads).view(np.uint8).reshape(len(heads), ACQUISITION_HEADER.itemsize),
+        "data": np.asarray(data, np.complex64),
+    }
+    if trajectory is not None and trajectory.size:
+        arrays["trajectory"] = np.asarray(trajectory, np.float32)
+    return Chunk(READOUTS, arrays, len(heads))
+
+
+def split_readouts(chunk: Chunk) -> tuple[Array, Array, Array | None]:
+    """The arguments of `readouts_chunk`, checked, since the chunk may be a client's."""
+    head, data, trajectory = (chunk.arrays.get(name) for name in ("head", "data", "trajectory"))
+    if chunk.kind != READOUTS or head is None or data is None:
+        raise InputError("an MRI scan takes MRD acquisitions, and this chunk holds something else")
+    if head.dtype != np.uint8 or data.ndim != 3 or head.shape != (len(data), ACQUISITION_HEADER.itemsize):
+        raise InputError("readouts need `head` as (n, 340) bytes and `data` as (n, coil, sample)")
+    if trajectory is not None and (trajectory.ndim != 3 or trajectory.shape[:2] != data.shape[::2]):
+        raise InputError("a readout's `trajectory` must be (n, sample, dimension)")
+    heads = np.ascontiguousarray(head).view(ACQUISITION_HEADER)[:, 0]
+    return heads, np.asarray(data, np.complex64), trajectory

@@ -1,0 +1,1 @@
+"""MRI: file readers, k-space assembly, coil calibration and reconstruction."""

@@ -1,0 +1,92 @@
+"""Coil sensitivities by ESPIRiT (Uecker et al. 2014), found on a coarse grid and interpolated."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from recon_server.cs.arrays import Array, energy
+
+LEAST_LINES = 6
+_GRID = 48
+_SUBSPACE_THRESHOLD = 0.02
+_SUPPORT_EIGENVALUE = 0.9
+_SUPPORT_BRIGHTNESS = 0.1
+
+
+def espirit_maps(calibration: Array, shape: tuple[int, int]) -> Array:
+    """Maps (coil, y, x) of unit norm, zero outside the object, from centred k-space (coil, ky, kx)."""
+    calibration = calibration / (np.abs(calibration).max() or 1)
+    grid = (min(_GRID, shape[0]), min(_GRID, shape[1]))
+    operator = _pixel_operator(calibration, grid)
+    coarse = low_resolution(calibration, grid).transpose(1, 2, 0)
+    vectors, eigenvalues = _dominant(operator, coarse)
+    # The phase of the strongest virtual coil is smooth wherever there is signal.
+    flat = calibration.reshape(len(calibration), -1)
+    principal = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
+    vectors = vectors * np.exp(-1j * np.angle(vectors @ principal.conj()))[..., None]
+    # Whatever is plainly bright is kept, even where the calibration explains it poorly.
+    brightness = np.sqrt(energy(coarse).sum(axis=-1))
+    bright = brightness / (_SUPPORT_BRIGHTNESS * np.percentile(brightness, 99) or 1)
+    inside = (_upsampled(eigenvalues, shape) > _SUPPORT_EIGENVALUE) | (_upsampled(bright, shape) > 1)
+    maps = _upsampled(vectors.transpose(2, 0, 1).astype(np.complex64), shape)
+    maps *= inside / np.maximum(np.sqrt(energy(maps).sum(axis=0)), 1e-6)
+    return maps
+
+
+def low_resolution(centre: Array, shape: tuple[int, int]) -> Array:
+    """The image of a small centred block of k-space (..., ky, kx), under a Hann window."""
+    rows, columns = (
+        _phases(size, np.arange(length) - length // 2) * np.hanning(length + 2 + (length + 1) % 2)[1 : length + 1]
+        for size, length in zip(shape, centre.shape[-2:], strict=True)
+    )
+    image: Array = rows.astype(np.complex64) @ centre @ columns.T.astype(np.complex64)
+    return image
+
+
+def _phases(size: int, frequencies: Array) -> Array:
+    return np.exp(2j * np.pi * np.outer((np.arange(size) - size // 2) / size, frequencies))
+
+
+def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
+    """(y, x, coil, coil): the projection onto the calibration's signal space, as it acts on each pixel."""
+    coils = len(calibration)
+    widest = 5 if coils > 4 else 6
+    height, width = (int(np.clip(n // 3, min(3, n), widest)) for n in calibration.shape[1:])
+    patches = sliding_window_view(calibration, (height, width), axis=(1, 2))
+    patches = patches.transpose(3, 4, 0, 1, 2).reshape(height * width * coils, -1)
+    values, vectors = np.linalg.eigh(patches @ patches.conj().T)
+    # In noisy data the median singular value is noise, and the signal space must end above it.
+    noise_floor = 4 * values[max(len(values) - min(patches.shape) * 3 // 4, 0)]
+    threshold = min(max(_SUBSPACE_THRESHOLD**2 * values[-1], noise_floor), 0.01 * values[-1])
+    signal = vectors[:, values > threshold]
+    projector = (signal @ signal.conj().T).reshape(height, width, coils, height, width, coils)
+    lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), np.complex64)
+    for y in range(height):
+        for x in range(width):
+            lags[height - 1 - y :][:height, width - 1 - x :][:, :width] += projector[:, :, :, y, x]
+    rows = _phases(grid[0], np.arange(1 - height, height)).astype(np.complex64) / height
+    columns = _phases(grid[1], np.arange(1 - width, width)).astype(np.complex64) / width
+    by_row = (rows @ lags.reshape(len(lags), -1)).reshape(grid[0], 2 * width - 1, -1)
+    operator: Array = (columns @ by_row).reshape(*grid, coils, coils)
+    return operator
+
+
+def _dominant(operator: Array, start: Array) -> tuple[Array, Array]:
+    """Each pixel's leading eigenvector and eigenvalue, by power iteration."""
+    vectors = start[..., None] + np.float32(1e-6)
+    for _ in range(8):
+        vectors = operator @ (vectors / np.maximum(np.sqrt(energy(vectors).sum(-2, keepdims=True)), 1e-12))
+    eigenvalues = np.sqrt(energy(vectors).sum(axis=(-2, -1)))
+    return vectors[..., 0] / np.maximum(eigenvalues, 1e-12)[..., None], eigenvalues
+
+
+def _upsampled(coarse: Array, shape: tuple[int, int]) -> Array:
+    """Periodic linear interpolation of (..., y, x), centre on centre."""
+
+    def weights(size: int, length: int) -> Array:
+        places = (np.arange(size) - size // 2) * length / size + length // 2
+        distances = np.abs((places[:, None] - np.arange(length) + length / 2) % length - length / 2)
+        return np.maximum(1 - distances, 0).astype(np.float32)
+
+    wide = np.ascontiguousarray(coarse @ weights(shape[1], coarse.shape[-1]).T)
+    fine: Array = weights(shape[0], coarse.shape[-2]) @ wide.view(wide.real.dtype)
+    return fine.view(wide.dtype)

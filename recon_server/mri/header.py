@@ -1,0 +1,130 @@
+"""The MRD XML header, read leniently: only the encoded matrix is required."""
+
+import math
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+from recon_server.core.errors import InputError
+from recon_server.core.text import quoted
+from recon_server.core.xml import parse_xml
+
+
+@dataclass(frozen=True)
+class Space:
+    """Both are (x, y, z)."""
+
+    matrix: tuple[int, ...]
+    fov_mm: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Limit:
+    minimum: int
+    maximum: int
+    center: int | None
+
+
+@dataclass(frozen=True)
+class Encoding:
+    encoded: Space
+    recon: Space
+    limits: dict[str, Limit]
+    trajectory: str
+    calibration_mode: str
+
+    def count(self, counter: str) -> int:
+        """How many values of a counter the header declares."""
+        return self.limits[counter].maximum + 1 if counter in self.limits else 1
+
+
+class MrdHeader:
+    def __init__(self, text: str) -> None:
+        self._root = parse_xml(text, "the MRD header")
+        self.encodings = [_encoding(element) for element in self._root.findall("encoding")]
+        if not self.encodings:
+            raise InputError("the MRD header has no <encoding> element")
+
+    def text(self, path: str) -> str:
+        return _text(self._root, path)
+
+    def texts(self, path: str) -> list[str]:
+        return [(element.text or "").strip() for element in self._root.findall(path)]
+
+    def numbers(self, path: str) -> list[float]:
+        """Descriptive values: one that is not a number is left out, since no image depends on it."""
+        return [value for value in map(_as_number, self.texts(path)) if value is not None]
+
+    def number(self, path: str) -> float | None:
+        return next(iter(self.numbers(path)), None)
+
+    @property
+    def measurement_id(self) -> str:
+        return self.text("measurementInformation/measurementID")
+
+    @property
+    def coil_names(self) -> list[str]:
+        return self.texts("acquisitionSystemInformation/coilLabel/coilName")
+
+    @property
+    def noise_dependency(self) -> str | None:
+        for dependency in self._root.findall("measurementInformation/measurementDependency"):
+            if _text(dependency, "dependencyType").lower() == "noise":
+                return _text(dependency, "measurementID")
+        return None
+
+    @property
+    def user_parameters(self) -> dict[str, str]:
+        return {_text(entry, "name"): _text(entry, "value") for entry in self._root.findall("userParameters/*")}
+
+
+def _text(parent: Element, path: str) -> str:
+    return (parent.findtext(path) or "").strip()
+
+
+def _as_number(text: str) -> float | None:
+    try:
+        value = float(text)
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
+
+
+def _size(parent: Element, path: str, *, whole: bool = False) -> float | None:
+    text = _text(parent, path)
+    value = _as_number(text)
+    if text and (value is None or not 0 <= value < 1e6 or (whole and value % 1)):
+        kind = "a whole number" if whole else "a number"
+        raise InputError(f"the MRD header's {path} is {quoted(text)}; it must be {kind} from 0 to a million")
+    return value
+
+
+def _space(encoding: Element, name: str, like: Space | None) -> Space:
+    matrix = [int(_size(encoding, f"{name}/matrixSize/{axis}", whole=True) or 0) for axis in "xyz"]
+    if like is None and not (matrix[0] and matrix[1]):
+        raise InputError("the MRD header gives no encodedSpace/matrixSize")
+    like = like or Space((1, 1, 1), (1.0, 1.0, 1.0))
+    matrix = [size or fallback for size, fallback in zip(matrix, like.matrix, strict=True)]
+    fov = [
+        _size(encoding, f"{name}/fieldOfView_mm/{axis}") or matrix[i] * like.fov_mm[i] / like.matrix[i]
+        for i, axis in enumerate("xyz")
+    ]
+    return Space(tuple(matrix), tuple(fov))
+
+
+def _encoding(element: Element) -> Encoding:
+    encoded = _space(element, "encodedSpace", None)
+    limits = {}
+    for entry in element.findall("encodingLimits/*"):
+        minimum, maximum, center = (
+            _size(element, f"encodingLimits/{entry.tag}/{part}", whole=True)
+            for part in ("minimum", "maximum", "center")
+        )
+        if maximum is not None:
+            limits[entry.tag] = Limit(int(minimum or 0), int(maximum), None if center is None else int(center))
+    return Encoding(
+        encoded,
+        _space(element, "reconSpace", encoded),
+        limits,
+        trajectory=_text(element, "trajectory").lower() or "cartesian",
+        calibration_mode=_text(element, "parallelImaging/calibrationMode").lower(),
+    )

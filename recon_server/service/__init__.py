@@ -1,0 +1,1 @@
+"""The pipeline behind every door: sessions, their workers and their outputs."""

@@ -1,0 +1,37 @@
+"""What a session tells its client, in this order: any of the first three, then one summary."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from recon_server.core.errors import ReconError
+from recon_server.dicom.building import Instance
+
+
+@dataclass(frozen=True)
+class Progress:
+    received: int  # readouts, views or points
+    images: int
+    expected_images: int | None
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning: the scan goes on."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`error` is None only if every image was delivered. `method` is the last image's solver and weights."""
+
+    scan_id: str
+    images: int
+    seconds: float
+    method: str = ""
+    warnings: tuple[str, ...] = ()
+    error: ReconError | None = None
+
+
+Event = Progress | Notice | Instance | Summary
+Listener = Callable[[Event], None]

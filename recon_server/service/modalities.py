@@ -1,0 +1,67 @@
+"""The table of modalities, and opening a file as a scan."""
+
+from functools import cache
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from recon_server.core.errors import InputError, ProtocolError
+from recon_server.core.modality import Match, Modality
+from recon_server.core.protocol import Protocol
+from recon_server.core.scan import Scan
+from recon_server.core.settings import Settings
+from recon_server.core.text import quoted
+from recon_server.mrd.stream_file import is_stream_file, read_stream_file
+
+# Imported on first use, so that one modality does not wait for another's libraries.
+MODALITIES = {
+    "mri": "recon_server.mri.modality:Mri",
+}
+
+
+@cache
+def modality_named(name: str) -> Modality[Any]:
+    if name not in MODALITIES:
+        raise ProtocolError(f"unknown modality {quoted(name)}; known: {', '.join(MODALITIES)}")
+    modality: Modality[Any] = resolve_name(MODALITIES[name])()
+    return modality
+
+
+def settings_for(modality: Modality[Any], protocol: Protocol) -> Settings:
+    stated = protocol.values.get("modality", modality.name)
+    if stated != modality.name:
+        raise ProtocolError(f"the protocol is for {quoted(stated)}, but this scan is {modality.name!r}")
+    settings: Settings = modality.settings.parse(protocol.values)
+    return settings
+
+
+def open_scan(path: Path, protocol: Protocol) -> Scan:
+    """Recognise and open a file or folder, having checked the protocol against its modality."""
+    try:
+        if not path.is_dir() and path.stat().st_size == 0:
+            raise InputError("the file is empty")
+        if is_stream_file(path):
+            scan = read_stream_file(path)
+            settings_for(modality_named(scan.header.modality), protocol)
+            return scan
+        modality = _recognise(path, protocol)
+        return modality.read(path, settings_for(modality, protocol))
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror or error}") from None
+
+
+def _recognise(path: Path, protocol: Protocol) -> Modality[Any]:
+    if "modality" in protocol.values:
+        return modality_named(str(protocol.values["modality"]))
+    matches = {}
+    for name in MODALITIES:
+        matches[name] = modality_named(name).recognise(path, protocol.values)
+        if matches[name] == Match.CERTAIN:
+            break
+    best = max(matches.values())
+    if best == Match.NO:
+        raise InputError("not an ISMRMRD (MRD) file, nor any other raw data format that recon-server reads")
+    names = [name for name, match in matches.items() if match == best]
+    if len(names) > 1:
+        raise InputError(f"this could be {' or '.join(names)} data; say which, as in --set modality={names[0]}")
+    return modality_named(names[0])

@@ -1,0 +1,103 @@
+"""Writes one scan's images under a folder."""
+
+import io
+import typing
+from collections import defaultdict
+from collections.abc import Collection
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recon_server.core.errors import DeliveryError, InputError
+from recon_server.core.files import atomically, write_atomically
+from recon_server.core.text import quoted
+from recon_server.cs.arrays import Array
+from recon_server.dicom.building import Instance
+from recon_server.mrd.dataset import append_image
+from recon_server.mrd.images import MrdImage, to_mrd
+
+FORMATS = ("dcm", "png", "npy", "mrd")
+_FRAME_MS = 50
+
+
+class Sink(typing.Protocol):
+    """Where one scan's images go, besides its client. Both methods raise `DeliveryError`."""
+
+    def deliver(self, instance: Instance) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def prepare_folder(folder: Path, formats: Collection[str] = ()) -> None:
+    """Fail before a scan starts, rather than at its first image."""
+    for name in formats:
+        if name not in FORMATS:
+            raise InputError(f"unknown format {quoted(name)}; choose from {', '.join(FORMATS)}")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise DeliveryError(f"cannot use {folder} as the output folder: {error.strerror}") from None
+
+
+def grey_levels(instance: Instance) -> Array:
+    """8-bit pixels under the series' window."""
+    levels = instance.levels
+    centre, width = levels.window
+    return np.rint(255 * np.clip((levels.stored * levels.slope - centre) / width + 0.5, 0, 1)).astype(np.uint8)
+
+
+def as_mrd(instance: Instance, integers: bool = False) -> MrdImage:
+    image, levels = instance.image, instance.levels
+    if integers:
+        pixels = np.clip(levels.stored * levels.slope, -32768, 32767).astype(np.int16)
+        return to_mrd(image, instance.series_number, pixels, levels.window)
+    window = (levels.window[0] * levels.step, levels.window[1] * levels.step)
+    return to_mrd(image, instance.series_number, image.pixels.astype(np.float32, copy=False), window)
+
+
+class FolderSink:
+    """DICOM always; PNG, NumPy and MRD on request. A slice's frames make one animated PNG."""
+
+    def __init__(self, folder: Path, formats: Collection[str] = ()) -> None:
+        self._folder, self._formats = folder, formats
+        self._loops: dict[Path, dict[int, Array]] = defaultdict(dict)
+        self._mrd_files: dict[Path, Any] = {}
+        self._open = ExitStack()
+
+    def deliver(self, instance: Instance) -> None:
+        path, image = self._folder / instance.name, instance.image
+        write_atomically(path, instance.dicom)
+        if "npy" in self._formats:
+            buffer = io.BytesIO()
+            np.save(buffer, image.pixels)
+            write_atomically(path.with_suffix(".npy"), buffer.getvalue())
+        if "png" in self._formats:
+            frame = image.frame if image.frame < image.frames else 0
+            loop = path.with_name(f"{image.instance - frame:05d}.png")
+            self._loops[loop][frame] = grey_levels(instance)
+            if len(self._loops[loop]) == image.frames:
+                self._write_png(loop)
+        if "mrd" in self._formats:
+            append_image(self._mrd_file(path.with_name("images.h5")), as_mrd(instance))
+
+    def close(self) -> None:
+        with self._open:
+            for loop in list(self._loops):
+                self._write_png(loop)
+
+    def _write_png(self, path: Path) -> None:
+        from PIL import Image
+
+        first, *rest = (Image.fromarray(frame) for _, frame in sorted(self._loops.pop(path).items()))
+        with atomically(path) as partial:
+            first.save(partial, "PNG", save_all=bool(rest), append_images=rest, duration=_FRAME_MS, loop=0)
+
+    def _mrd_file(self, path: Path) -> Any:
+        import h5py
+
+        if path not in self._mrd_files:
+            partial = self._open.enter_context(atomically(path))
+            self._mrd_files[path] = self._open.enter_context(h5py.File(partial, "w"))
+        return self._mrd_files[path]

@@ -1,0 +1,1 @@
+"""The doors: MRD over TCP and gRPC, server and client side. Framing only."""

@@ -1,0 +1,77 @@
+"""Sends a scan to a server by URL."""
+
+import re
+import secrets
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+from recon_server.core.errors import DeliveryError, InputError
+from recon_server.core.protocol import Protocol
+from recon_server.core.scan import Chunk, Scan
+from recon_server.core.text import quoted
+from recon_server.dicom.reading import read_instance
+from recon_server.service.events import Listener, Summary
+from recon_server.service.modalities import modality_named
+from recon_server.transports.replies import DicomFile, Reply
+
+_DEFAULT_PORTS = {"mrd": 9002, "grpc": 9003}
+_SAFE_NAME = re.compile(r"\w[\w-]{0,80}/\d{1,10}\.dcm", re.ASCII)
+
+
+def send_scan(scan: Scan, url: str, protocol: Protocol, listener: Listener) -> Summary:
+    """`protocol.name` is looked up on the server, and `protocol.values` go on top of it."""
+    exchange, host, port = _parse(url)
+    local_keys = modality_named(scan.header.modality).settings.local_keys
+    overrides = {key: value for key, value in protocol.values.items() if key not in local_keys}
+    failures: list[Exception] = []
+    ended = threading.Event()
+
+    def chunks() -> Iterator[Chunk]:
+        try:
+            for chunk in scan.chunks():
+                if ended.is_set():
+                    return
+                yield chunk
+        except Exception as error:
+            failures.append(error)
+            raise
+
+    summary, count, stand_in = None, 0, secrets.token_hex(4)
+    try:
+        for reply in exchange(host, port, scan.header, protocol.name, overrides, chunks()):
+            if isinstance(reply, Summary):
+                summary = reply
+            elif isinstance(reply, DicomFile):
+                count += 1
+                # The name becomes a path here, so the server's word is not taken for it.
+                name = reply.name if _SAFE_NAME.fullmatch(reply.name) else f"{stand_in}/{count:05d}.dcm"
+                listener(read_instance(reply.content, name))
+            else:
+                listener(reply)
+    finally:
+        ended.set()
+    if summary is None:
+        raise DeliveryError(f"{url} closed the connection without a summary; is it a recon-server?")
+    if failures:
+        if not isinstance(failures[0], InputError):
+            raise failures[0]
+        summary = replace(summary, error=failures[0])
+    listener(summary)
+    return summary
+
+
+def _parse(url: str) -> tuple[Callable[..., Iterator[Reply]], str, int]:
+    try:
+        parts = urlsplit(url)
+        host, port = parts.hostname, parts.port or _DEFAULT_PORTS[parts.scheme]
+    except (ValueError, KeyError):
+        host = None
+    if not host or parts.scheme not in _DEFAULT_PORTS:
+        raise InputError(f"{quoted(url)} is not a server's address; write mrd://HOST:PORT or grpc://HOST:PORT")
+    if parts.scheme == "mrd":
+        from recon_server.transports.mrd_client import exchange
+    else:
+        from recon_server.transports.grpc_client import exchange
+    return exchange, host, port
