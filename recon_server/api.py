@@ -35,7 +35,7 @@ def reconstruct(source: _Source, protocol: str = "auto", **overrides: Any) -> li
 
 
 def send(source: _Source, url: str, protocol: str = "auto", **overrides: Any) -> list[Image]:
-    """As `reconstruct`, on the server at mrd://HOST:PORT or grpc://HOST:PORT. Pixels have DICOM's precision."""
+    """As `reconstruct`, on a server at an mrd:// or grpc:// URL. Pixels have DICOM's precision."""
     local, remote = (chosen.overridden(overrides) for chosen in Catalogue().for_sending(protocol))
     return _collected(partial(send_scan, _opened(source, local), url, remote))
 

@@ -18,7 +18,10 @@ def sensitivities(count: int, x: Array, y: Array, z: float = 0.0) -> Array:
 def _loop_field(count: int, index: int, x: Array, y: Array, z: float) -> Array:
     angle = 2 * np.pi * (index + 0.25) / count
     radius = float(np.clip(2 * np.pi / count, 0.5, 1.0))
-    outward, tangent = np.array([np.cos(angle), np.sin(angle), 0]), np.array([-np.sin(angle), np.cos(angle), 0])
+    outward, tangent = (
+        np.array([np.cos(angle), np.sin(angle), 0]),
+        np.array([-np.sin(angle), np.cos(angle), 0]),
+    )
     centre = _RING_RADIUS * outward + [0, 0, 0.3 * (-1) ** index * (count > 2)]
     turns = np.linspace(0, 2 * np.pi, _SEGMENTS + 1)[:, None]
     wire = (centre + radius * (np.cos(turns) * tangent + np.sin(turns) * [0, 0, 1])).astype(np.float32)
@@ -36,4 +39,4 @@ def noise_colouring(count: int, rng: np.random.Generator) -> Array:
     steps = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
     gains = rng.uniform(0.8, 1.25, count) * np.exp(2j * np.pi * rng.random(count))
     colouring: Array = gains[:, None] * np.linalg.cholesky(0.3 ** np.minimum(steps, count - steps))
-    return colouring / np.sqrt(np.mean(np.abs(gains) ** 2))
+    return colouring / float(np.sqrt(np.mean(np.abs(gains) ** 2)))

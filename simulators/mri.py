@@ -45,7 +45,7 @@ def simulate_mri(
 
     def noisy(data: Array) -> Array:
         white = rng.standard_normal((*data.shape, 2)).view(complex)[..., 0] / 2**0.5
-        return (data + colouring @ white).astype(np.complex64)
+        return np.asarray(data + colouring @ white, np.complex64)
 
     chunks, truth = [], []
     if noise:

@@ -10,7 +10,9 @@ from recon_server.cli import demo, inspect, protocols, replay, send, serve, simu
 from recon_server.core.errors import ReconError
 from recon_server.core.version import VERSION
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -21,7 +23,9 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _top(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
 ) -> None:
     """Compressed-sensing reconstruction: raw data in, DICOM out. Research software, not a medical device."""
 

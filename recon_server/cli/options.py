@@ -5,7 +5,9 @@ from typing import Annotated
 
 import typer
 
-Input = Annotated[Path, typer.Argument(metavar="INPUT", help="A raw data file or folder.", show_default=False)]
+Input = Annotated[
+    Path, typer.Argument(metavar="INPUT", help="A raw data file or folder.", show_default=False)
+]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where the images go.")]
 ProtocolName = Annotated[
     str, typer.Option("--protocol", "-p", metavar="NAME|FILE", help="A protocol's name, or a TOML file.")

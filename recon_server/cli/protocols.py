@@ -25,7 +25,8 @@ def protocols(
     print("Protocols")
     for protocol in catalogue.protocols.values():
         print(f"  {protocol.name:<18}{protocol.description}")
-    groups = {"every modality": Settings, **{name: modality_named(name).settings for name in MODALITIES}}
+    groups: dict[str, type[Settings]] = {"every modality": Settings}
+    groups |= {name: modality_named(name).settings for name in MODALITIES}
     for title, settings in groups.items():
         print(f"\nKeys for {title}")
         for key, field in settings.model_fields.items():

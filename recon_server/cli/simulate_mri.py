@@ -17,7 +17,9 @@ def mri(
     slices: Annotated[int, typer.Option(min=1)] = 1,
     acceleration: Annotated[float, typer.Option("--acceleration", "-R", min=1)] = 4,
     sampling: Annotated[str, typer.Option(help="variable-density or regular.")] = "variable-density",
-    noise: Annotated[float, typer.Option(min=0, help="Per coil, as a fraction of the brightest tissue.")] = 0.01,
+    noise: Annotated[
+        float, typer.Option(min=0, help="Per coil, as a fraction of the brightest tissue.")
+    ] = 0.01,
     seed: Seed = 0,
     pace: Pace = 1,
     protocol: ProtocolName = "auto",
@@ -27,6 +29,12 @@ def mri(
     from recon_server.simulators.mri import simulate_mri
 
     simulation = simulate_mri(
-        size=size, coils=coils, slices=slices, acceleration=acceleration, sampling=sampling, noise=noise, seed=seed
+        size=size,
+        coils=coils,
+        slices=slices,
+        acceleration=acceleration,
+        sampling=sampling,
+        noise=noise,
+        seed=seed,
     )
     emit(simulation, output, to, pace, protocol, assignments)

@@ -12,10 +12,14 @@ if TYPE_CHECKING:
 
 Destination = Annotated[
     Path | None,
-    typer.Option("--output", "-o", metavar="FILE", help="The file to write; with --to, a folder for the DICOM."),
+    typer.Option(
+        "--output", "-o", metavar="FILE", help="The file to write; with --to, a folder for the DICOM."
+    ),
 ]
 Url = Annotated[str | None, typer.Option("--to", metavar="URL", help="Stream to this server instead.")]
-Pace = Annotated[float, typer.Option(min=0, help="With --to: 1 is the scanner's speed, 0 as fast as possible.")]
+Pace = Annotated[
+    float, typer.Option(min=0, help="With --to: 1 is the scanner's speed, 0 as fast as possible.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the sampling and the noise.")]
 
 

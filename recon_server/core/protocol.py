@@ -88,7 +88,7 @@ class Catalogue:
         return Protocol.from_file(Path(name_or_file)) if _is_file(name_or_file) else self.find(name_or_file)
 
     def for_sending(self, name_or_file: str) -> tuple[Protocol, Protocol]:
-        """The protocol as far as it is known here, and what to ask of the server, which may know more names."""
+        """The protocol as it is known here, and what to ask of the server, which may know more names."""
         if _is_file(name_or_file):
             loaded = Protocol.from_file(Path(name_or_file))
             return loaded, Protocol(values=loaded.values)

@@ -1,5 +1,6 @@
 """The array type and the few reductions that every solver needs."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ def inner(a: Array, b: Array) -> float:
 
 
 def norm(a: Array) -> float:
-    return inner(a, a) ** 0.5
+    return math.sqrt(inner(a, a))
 
 
 def energy(a: Array) -> Array:

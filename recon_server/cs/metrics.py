@@ -23,7 +23,7 @@ def fit_scale(image: Array, reference: Array, mask: Array) -> Array:
 
 
 def object_psnr(image: Array, reference: Array) -> float:
-    """PSNR in dB of magnitudes inside the object, after a least-squares scale; the peak is the reference's."""
+    """PSNR in dB of magnitudes inside the object, after a least-squares scale; peak: the reference's."""
     mask, truth = object_mask(reference), np.abs(reference).astype(float)
     error = np.mean((fit_scale(image, truth, mask) - truth)[..., mask] ** 2)
     return float(10 * np.log10(truth.max() ** 2 / error)) if error else float("inf")

@@ -18,10 +18,10 @@ _THRESHOLDS = {
     "garrote": (0.5, 0.005, 0.15),
     "tanh": (0.5, 0.005, 0.15),
     "hard": (1.0, 0.01, 0.3),
-    "wiener": (0.8, 0.004, 0.08),
+    "wiener": (0.7, 0.003, 0.05),
 }
 _FINAL_HARDNESS = 4.0
-_CONTINUATION_STEPS = 24
+_CONTINUATION_STEPS = 16
 
 
 @dataclass

@@ -58,8 +58,10 @@ def _chunks(path: Path, group: str) -> Iterator[Chunk]:
                     position += chunk.count
                     yield chunk
                 batch = min(max(_BATCH_BYTES // (rows["data"][-1].nbytes + 1), 1), most, 8 * batch)
+            if file.driver == "fileobj":
+                raise OSError  # truncated, though only after the readouts
     except InputError as error:
-        raise InputError(f"readout {position + 1} of {total} cannot be read: {error}") from None
+        raise InputError(f"after {position} of {total} readouts: {error}") from None
 
 
 def _same_shaped(rows: Array) -> Iterator[Chunk]:
@@ -94,6 +96,7 @@ def write_dataset(path: Path, scan: Scan) -> None:
                 rows["traj"][index] = np.zeros(0, "f4") if trajectory is None else trajectory[index].ravel()
             table.resize((len(table) + len(rows),))
             table[len(table) - len(rows) :] = rows
+            file.flush()  # keeps headers beside their samples, so that a cut copy is still of use
 
 
 def append_image(file: Any, image: MrdImage) -> None:

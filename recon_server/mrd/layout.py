@@ -91,7 +91,7 @@ READOUTS = "readouts"
 
 def readouts_chunk(heads: Array, data: Array, trajectory: Array | None = None) -> Chunk:
     """Readouts of one shape: `heads` (n,), `data` (n, coil, sample), `trajectory` (n, sample, dimension)."""
-    arrays = {
+    arrays: dict[str, Array] = {
         "head": np.ascontiguousarray(heads).view(np.uint8).reshape(len(heads), ACQUISITION_HEADER.itemsize),
         "data": np.asarray(data, np.complex64),
     }

@@ -69,7 +69,9 @@ def _waveform(reader: Reader) -> bytes:
 def _nd_array(reader: Reader) -> bytes:
     element, _, axes = reader.unpack("<HHH", "an array's header")
     if element not in PIXEL_TYPES or axes > 32:
-        raise InputError(f"an array message has data type {element} and {axes} axes, which MRD does not allow")
+        raise InputError(
+            f"an array message has data type {element} and {axes} axes, which MRD does not allow"
+        )
     size = PIXEL_TYPES[element].itemsize
     for length in reader.unpack(f"<{axes}Q", "an array's shape"):
         size *= length

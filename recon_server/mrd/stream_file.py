@@ -21,7 +21,7 @@ def is_stream_file(path: Path) -> bool:
     number, length, first = struct.unpack("<HIc", start)
     if number == Id.CONFIG_NAME:
         return start[2:3].isalnum() or start[2:3] in b"/."
-    return number == Id.CONFIG_TEXT and length < 1 << 24 or number == Id.HEADER and first in b"<{ \n\xef"
+    return (number == Id.CONFIG_TEXT and length < 1 << 24) or (number == Id.HEADER and first in b"<{ \n\xef")
 
 
 def read_stream_file(path: Path) -> Scan:

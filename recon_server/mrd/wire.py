@@ -38,7 +38,7 @@ class Reader:
         self.admit(size, what)
         raw = np.empty(size, np.uint8)
         self._fill(raw, size, what)
-        return raw.view(dtype).reshape(shape)
+        return np.ndarray(shape, dtype, raw)
 
     def take(self, size: int, what: str, limit: int | None = None) -> bytes:
         self.admit(size, what, limit)
@@ -58,4 +58,6 @@ class Reader:
         count = (self._stream.readinto(buffer) or 0) if size else 0
         self.position += count
         if count < size:
-            raise StreamEnded(f"the data is truncated: it ended at byte {self.position}, while reading {what}")
+            raise StreamEnded(
+                f"the data is truncated: it ended at byte {self.position}, while reading {what}"
+            )

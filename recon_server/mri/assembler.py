@@ -67,7 +67,9 @@ class MriAssembler(Assembler):
     def finish(self, interrupted: bool) -> Iterator[WorkUnit]:
         self._noise.store()
         if not self._buckets.flags_are_trusted:
-            self._context.warn("lines came after their image was flagged complete; it is sent again with them")
+            self._context.warn(
+                "lines came after their image was flagged complete; it is sent again with them"
+            )
         for key in sorted(self._buckets.open):
             self._release(key, incomplete=interrupted)
         yield from self._ready(final=True)
@@ -78,7 +80,9 @@ class MriAssembler(Assembler):
 
     def _sort(self, key: Key, flags: int, step: int, head: bytes, data: np.ndarray) -> None:
         if key.encoding >= len(self._header.encodings):
-            raise InputError(f"readout {self._count} is in encoding space {key.encoding}, which the header lacks")
+            raise InputError(
+                f"readout {self._count} is in encoding space {key.encoding}, which the header lacks"
+            )
         encoding = self._header.encodings[key.encoding]
         line = step - _centre_line(encoding)
         is_imaging = not flags & Flag.CALIBRATION or encoding.calibration_mode == "embedded"
@@ -168,7 +172,11 @@ def _centre_line(encoding: Encoding) -> int:
     steps = encoding.limits.get("kspace_encoding_step_1")
     if steps and steps.center:
         return steps.center
-    return (steps.minimum + steps.maximum + 1) // 2 if steps and steps.maximum else encoding.encoded.matrix[1] // 2
+    return (
+        (steps.minimum + steps.maximum + 1) // 2
+        if steps and steps.maximum
+        else encoding.encoded.matrix[1] // 2
+    )
 
 
 def _recentred(reference: Readouts) -> Readouts:

@@ -4,38 +4,39 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from recon_server.cs.arrays import Array, energy
+from recon_server.mri.map_kernel import interpolate_maps
 
 LEAST_LINES = 6
 _GRID = 48
-_SUBSPACE_THRESHOLD = 0.02
-_SUPPORT_EIGENVALUE = 0.9
+_SUBSPACE_THRESHOLD = 0.01
+_SUPPORT_EIGENVALUE = 0.85
 _SUPPORT_BRIGHTNESS = 0.1
 
 
-def espirit_maps(calibration: Array, shape: tuple[int, int]) -> Array:
-    """Maps (coil, y, x) of unit norm, zero outside the object, from centred k-space (coil, ky, kx)."""
+def espirit_maps(calibration: Array, shape: tuple[int, int], image_centre: Array | None = None) -> Array:
+    """Maps (coil, y, x) of unit norm, zero outside the object, from centred k-space (coil, ky, kx).
+
+    The maps take on the smooth phase of the image, which leaves little to recover in its imaginary part.
+    `image_centre` is the image's own central k-space, where the calibration is another scan's.
+    """
     calibration = calibration / (np.abs(calibration).max() or 1)
     grid = (min(_GRID, shape[0]), min(_GRID, shape[1]))
-    operator = _pixel_operator(calibration, grid)
     coarse = low_resolution(calibration, grid).transpose(1, 2, 0)
-    vectors, eigenvalues = _dominant(operator, coarse)
-    # The phase of the strongest virtual coil is smooth wherever there is signal.
-    flat = calibration.reshape(len(calibration), -1)
-    principal = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
-    vectors = vectors * np.exp(-1j * np.angle(vectors @ principal.conj()))[..., None]
+    vectors, eigenvalues = _dominant(_pixel_operator(calibration, grid), coarse)
     # Whatever is plainly bright is kept, even where the calibration explains it poorly.
     brightness = np.sqrt(energy(coarse).sum(axis=-1))
     bright = brightness / (_SUPPORT_BRIGHTNESS * np.percentile(brightness, 99) or 1)
-    inside = (_upsampled(eigenvalues, shape) > _SUPPORT_EIGENVALUE) | (_upsampled(bright, shape) > 1)
-    maps = _upsampled(vectors.transpose(2, 0, 1).astype(np.complex64), shape)
-    maps *= inside / np.maximum(np.sqrt(energy(maps).sum(axis=0)), 1e-6)
-    return maps
+    inside = np.maximum(eigenvalues / _SUPPORT_EIGENVALUE, np.minimum(bright, 1.1))
+    if image_centre is not None:
+        coarse = low_resolution(image_centre / (np.abs(image_centre).max() or 1), grid).transpose(1, 2, 0)
+    return interpolate_maps(vectors, coarse, inside, shape)
 
 
 def low_resolution(centre: Array, shape: tuple[int, int]) -> Array:
     """The image of a small centred block of k-space (..., ky, kx), under a Hann window."""
     rows, columns = (
-        _phases(size, np.arange(length) - length // 2) * np.hanning(length + 2 + (length + 1) % 2)[1 : length + 1]
+        _phases(size, np.arange(length) - length // 2)
+        * np.hanning(length + 2 + (length + 1) % 2)[1 : length + 1]
         for size, length in zip(shape, centre.shape[-2:], strict=True)
     )
     image: Array = rows.astype(np.complex64) @ centre @ columns.T.astype(np.complex64)
@@ -43,7 +44,7 @@ def low_resolution(centre: Array, shape: tuple[int, int]) -> Array:
 
 
 def _phases(size: int, frequencies: Array) -> Array:
-    return np.exp(2j * np.pi * np.outer((np.arange(size) - size // 2) / size, frequencies))
+    return np.exp(np.outer(2j * np.pi * (np.arange(size) - size // 2) / size, frequencies))
 
 
 def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
@@ -77,16 +78,3 @@ def _dominant(operator: Array, start: Array) -> tuple[Array, Array]:
         vectors = operator @ (vectors / np.maximum(np.sqrt(energy(vectors).sum(-2, keepdims=True)), 1e-12))
     eigenvalues = np.sqrt(energy(vectors).sum(axis=(-2, -1)))
     return vectors[..., 0] / np.maximum(eigenvalues, 1e-12)[..., None], eigenvalues
-
-
-def _upsampled(coarse: Array, shape: tuple[int, int]) -> Array:
-    """Periodic linear interpolation of (..., y, x), centre on centre."""
-
-    def weights(size: int, length: int) -> Array:
-        places = (np.arange(size) - size // 2) * length / size + length // 2
-        distances = np.abs((places[:, None] - np.arange(length) + length / 2) % length - length / 2)
-        return np.maximum(1 - distances, 0).astype(np.float32)
-
-    wide = np.ascontiguousarray(coarse @ weights(shape[1], coarse.shape[-1]).T)
-    fine: Array = weights(shape[0], coarse.shape[-2]) @ wide.view(wide.real.dtype)
-    return fine.view(wide.dtype)

@@ -74,7 +74,9 @@ class MrdHeader:
 
     @property
     def user_parameters(self) -> dict[str, str]:
-        return {_text(entry, "name"): _text(entry, "value") for entry in self._root.findall("userParameters/*")}
+        return {
+            _text(entry, "name"): _text(entry, "value") for entry in self._root.findall("userParameters/*")
+        }
 
 
 def _text(parent: Element, path: str) -> str:
@@ -120,7 +122,9 @@ def _encoding(element: Element) -> Encoding:
             for part in ("minimum", "maximum", "center")
         )
         if maximum is not None:
-            limits[entry.tag] = Limit(int(minimum or 0), int(maximum), None if center is None else int(center))
+            limits[entry.tag] = Limit(
+                int(minimum or 0), int(maximum), None if center is None else int(center)
+            )
     return Encoding(
         encoded,
         _space(element, "reconSpace", encoded),

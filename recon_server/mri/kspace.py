@@ -113,7 +113,7 @@ def place(readouts: Readouts, columns: int) -> Lines:
         _refuse_non_finite(readouts)
     if counts.max() > 1:
         total /= np.maximum(counts, 1)
-    return Lines(total, lines, counts.any(axis=0))
+    return Lines(total, lines, counts.max(axis=0) > 0)
 
 
 def _refuse_non_finite(readouts: Readouts) -> None:

@@ -56,7 +56,9 @@ class Mri(Modality[MriSettings]):
                 values[name].update(imaging[name].tolist())
             for name in COUNTERS:
                 values[name].update(imaging["idx"][name].tolist())
-            lines.update(imaging["idx"][["kspace_encode_step_1", "kspace_encode_step_2", *COUNTERS[1:]]].tolist())
+            lines.update(
+                imaging["idx"][["kspace_encode_step_1", "kspace_encode_step_2", *COUNTERS[1:]]].tolist()
+            )
         images = len({line[2:] for line in lines})
         full = encoding.encoded.matrix[1] * encoding.encoded.matrix[2] * images
         return {
@@ -79,7 +81,7 @@ class Mri(Modality[MriSettings]):
         encoding = MrdHeader(scan.header.text).encodings[0]
         rows, steps = encoding.encoded.matrix[1], encoding.limits.get("kspace_encoding_step_1")
         count = max(steps.maximum + 1 if steps else rows, 1)
-        distance = np.abs(np.arange(count) - (steps and steps.center or rows // 2) + 0.25) / count
+        distance = np.abs(np.arange(count) - ((steps and steps.center) or rows // 2) + 0.25) / count
         kept_count = max(round(count / factor), 1)
         central = np.argsort(distance)[: min(24, kept_count * 3 // 8)]
 
@@ -97,7 +99,9 @@ class Mri(Modality[MriSettings]):
                 keep = np.array([place[0] in patterns[place[1:]] for place in places], bool)
                 keep |= heads["flags"] & (_NOT_AN_IMAGE_LINE | Flag.CALIBRATION) > 0
                 if keep.any():
-                    yield readouts_chunk(heads[keep], data[keep], None if trajectory is None else trajectory[keep])
+                    yield readouts_chunk(
+                        heads[keep], data[keep], None if trajectory is None else trajectory[keep]
+                    )
 
         return Scan(scan.header, chunks)
 

@@ -74,9 +74,10 @@ class Whitening:
         # Few samples overstate the correlations, so lean on the diagonal in proportion.
         doubt = len(covariance) / (len(covariance) + noise.samples)
         values, vectors = np.linalg.eigh((1 - doubt) * covariance + doubt * np.diag(variances))
-        mean = float(variances.mean())
-        gains = np.sqrt(mean / np.maximum(values, 1e-4 * mean))  # a dead channel must not be amplified
-        return cls((vectors * gains) @ vectors.conj().T, mean**0.5)
+        live = values > 1e-4 * np.median(variances[variances > 0])  # a dead channel must not be amplified
+        variance = float(1 / np.mean(1 / values[live]))
+        gains = np.sqrt(variance / np.where(live, values, np.inf))
+        return cls((vectors * gains) @ vectors.conj().T, variance**0.5)
 
 
 def estimate_sigma(outer_samples: Array) -> float:

@@ -37,7 +37,7 @@ class ScanNoise:
             noise = self._stored(coils) or self._own.get(coils)
             stated = self._header.number("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
             bandwidth = stated if stated and 0.1 < stated < 10 else DEFAULT_RELATIVE_BANDWIDTH
-            self._whitenings[coils, dwell_us] = noise and Whitening.of(noise, dwell_us, bandwidth)
+            self._whitenings[coils, dwell_us] = Whitening.of(noise, dwell_us, bandwidth) if noise else None
             if noise is None and self._own:
                 self._context.warn(f"the noise scan does not have the data's {coils} channels; not whitening")
             elif noise is None and self._header.noise_dependency is not None:

@@ -61,7 +61,9 @@ class SliceUnit(WorkUnit):
         encoded, recon, settings = self.encoding.encoded, self.encoding.recon, self.settings
         warnings: list[str] = []
         if self.rows > encoded.matrix[1]:
-            warnings.append(f"the lines do not fit the encoded matrix of {encoded.matrix[1]}, so it was enlarged")
+            warnings.append(
+                f"the lines do not fit the encoded matrix of {encoded.matrix[1]}, so it was enlarged"
+            )
         raw = place(self.readouts, encoded.matrix[0])
         # A power of two keeps squares within single precision and changes no digit.
         unit = 2.0 ** math.frexp(float(np.abs(raw.data.view(np.float32)).max()))[1]
@@ -106,44 +108,38 @@ class SliceUnit(WorkUnit):
             options = options.with_defaults(shrinkage="wiener")
 
         def solve(maps: Array, data: Array) -> cs.Result:
-            maps = _with_image_phase(maps, lines, data)
             problem = cs.Problem(cs.CartesianLines(maps, sampled), data, sigma)
             return cs.solve(problem, options, cancelled=cancelled)
 
+        own = centre = _centre(lines)
         if len(data) > 1 and options.maps == "auto":
-            centre = self._calibration(lines, mixing)
+            if self.calibration:
+                reference = place(self.calibration, self.encoding.encoded.matrix[0])
+                centre = _centre(self._without_oversampling(reference, mixing))
             if centre is not None:
-                result = solve(espirit.espirit_maps(centre, shape), data)
+                result = solve(espirit.espirit_maps(centre, shape, own), data)
                 return _Solved(result.image[None], result.parameters | {"maps": "espirit"}, result.history)
             warnings.append(
                 f"there are not {espirit.LEAST_LINES} adjacent central lines to calibrate the coils from, "
                 "so each coil was reconstructed on its own; aliasing may remain"
             )
-        results = [solve(np.ones((1, *shape), np.complex64), coil[None]) for coil in data]
+        smooth = np.ones_like(data) if own is None else espirit.low_resolution(own, shape)
+        results = [
+            solve(np.exp(1j * np.angle(low))[None], coil[None])
+            for low, coil in zip(smooth, data, strict=True)
+        ]
         images = np.stack([result.image for result in results])
         return _Solved(images, results[0].parameters | {"maps": "none"}, results[0].history)
 
-    def _calibration(self, lines: Lines, mixing: Array) -> Array | None:
-        if self.calibration:
-            lines = self._without_oversampling(place(self.calibration, self.encoding.encoded.matrix[0]), mixing)
-        hybrid = lines.centre(min(CALIBRATION_SIZE, self.rows), lines.data.shape[-1])
-        if hybrid.shape[1] < espirit.LEAST_LINES:
-            return None
-        # Few lines are made up for with more of the readout.
-        columns = min(CALIBRATION_SIZE * (1 if hybrid.shape[1] >= 16 else 2), hybrid.shape[-1])
-        return resized(to_kspace(hybrid, (-1,)), columns, -1)
 
-
-def _with_image_phase(maps: Array, lines: Lines, data: Array) -> Array:
-    """Move the image's smooth phase into the maps, which leaves little to recover in the imaginary part."""
-    rows = lines.centre(CALIBRATION_SIZE, 1).shape[1]
-    if rows < espirit.LEAST_LINES:
-        return maps
-    centre = resized(to_kspace(resized(data, rows, -2), (-1,)), min(CALIBRATION_SIZE, data.shape[-1]), -1)
-    smooth = np.sum(espirit.low_resolution(centre, maps.shape[-2:]) * maps.conj(), axis=0)
-    magnitude = np.abs(smooth)
-    phased: Array = maps * np.divide(smooth, magnitude, out=np.ones_like(smooth), where=magnitude > 1e-20)
-    return phased
+def _centre(lines: Lines) -> Array | None:
+    """The calibration block (coil, ky, kx) of lines in (ky, x) space, if there is one."""
+    hybrid = lines.centre(CALIBRATION_SIZE, lines.data.shape[-1])
+    if hybrid.shape[1] < espirit.LEAST_LINES:
+        return None
+    # Few lines are made up for with more of the readout.
+    columns = min(CALIBRATION_SIZE * (1 if hybrid.shape[1] >= 16 else 2), hybrid.shape[-1])
+    return resized(to_kspace(hybrid, (-1,)), columns, -1)
 
 
 def flipped(pixels: Array, flip: str) -> Array:

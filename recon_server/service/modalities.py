@@ -63,5 +63,7 @@ def _recognise(path: Path, protocol: Protocol) -> Modality[Any]:
         raise InputError("not an ISMRMRD (MRD) file, nor any other raw data format that recon-server reads")
     names = [name for name, match in matches.items() if match == best]
     if len(names) > 1:
-        raise InputError(f"this could be {' or '.join(names)} data; say which, as in --set modality={names[0]}")
+        raise InputError(
+            f"this could be {' or '.join(names)} data; say which, as in --set modality={names[0]}"
+        )
     return modality_named(names[0])

@@ -45,7 +45,9 @@ def grey_levels(instance: Instance) -> Array:
     """8-bit pixels under the series' window."""
     levels = instance.levels
     centre, width = levels.window
-    return np.rint(255 * np.clip((levels.stored * levels.slope - centre) / width + 0.5, 0, 1)).astype(np.uint8)
+    return np.rint(255 * np.clip((levels.stored * levels.slope - centre) / width + 0.5, 0, 1)).astype(
+        np.uint8
+    )
 
 
 def as_mrd(instance: Instance, integers: bool = False) -> MrdImage:

@@ -127,7 +127,9 @@ class Session:
     def _verdict(self) -> ReconError | None:
         if len(self._errors) < 2:
             return self._errors[0] if self._errors else None
-        return error_of_kind(self._errors[0].kind, f"{self._errors[0]} (and {len(self._errors) - 1} more errors)")
+        return error_of_kind(
+            self._errors[0].kind, f"{self._errors[0]} (and {len(self._errors) - 1} more errors)"
+        )
 
     def _fail(self, error: BaseException, where: str = "") -> None:
         explained = as_recon_error(error, self.log)

@@ -69,7 +69,9 @@ def _parse(url: str) -> tuple[Callable[..., Iterator[Reply]], str, int]:
     except (ValueError, KeyError):
         host = None
     if not host or parts.scheme not in _DEFAULT_PORTS:
-        raise InputError(f"{quoted(url)} is not a server's address; write mrd://HOST:PORT or grpc://HOST:PORT")
+        raise InputError(
+            f"{quoted(url)} is not a server's address; write mrd://HOST:PORT or grpc://HOST:PORT"
+        )
     if parts.scheme == "mrd":
         from recon_server.transports.mrd_client import exchange
     else:

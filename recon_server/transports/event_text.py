@@ -30,7 +30,7 @@ def from_text(text: str) -> Progress | Notice | Summary:
         return Notice(document.get("warning", text))
     summary, error = document["summary"], document["summary"]["error"]
     return Summary(
-        *(summary[key] for key in ("scan_id", "images", "seconds", "method")),
-        tuple(summary["warnings"]),
-        error and error_of_kind(error["kind"], error["message"]),
+        **{key: summary[key] for key in ("scan_id", "images", "seconds", "method")},
+        warnings=tuple(summary["warnings"]),
+        error=error and error_of_kind(error["kind"], error["message"]),
     )

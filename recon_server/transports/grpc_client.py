@@ -30,8 +30,9 @@ def exchange(
     address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
     reply = None
     with grpc.insecure_channel(address, options=[("grpc.enable_http_proxy", 0)]) as channel:
+        call: grpc.StreamStreamMultiCallable[bytes, bytes] = channel.stream_stream(grpc_codec.METHOD)
         try:
-            for message in grpc_codec.parsed(channel.stream_stream(grpc_codec.METHOD)(requests()), pb.Reply):
+            for message in grpc_codec.parsed(call(requests()), pb.Reply):
                 if (reply := grpc_codec.reply_of(message)) is not None:
                     yield reply
         except grpc.RpcError as error:

@@ -36,7 +36,9 @@ def serialised(message: Message) -> Iterator[bytes]:
         yield type(message)(part=part).SerializeToString()
 
 
-def parsed(stream: Iterable[bytes], kind: type[Message], limit: int = DEFAULT_MESSAGE_LIMIT) -> Iterator[Message]:
+def parsed(
+    stream: Iterable[bytes], kind: type[Message], limit: int = DEFAULT_MESSAGE_LIMIT
+) -> Iterator[Message]:
     """Whole messages, with parts joined."""
     joined = bytearray()
     for raw in stream:
@@ -90,7 +92,9 @@ def reply_message(event: Event) -> pb.Reply:
         return pb.Reply(warning=event.text)
     if isinstance(event, Progress):
         expected = min(event.expected_images or 0, 2**32 - 1)
-        return pb.Reply(progress=pb.Progress(received=event.received, images=event.images, expected_images=expected))
+        return pb.Reply(
+            progress=pb.Progress(received=event.received, images=event.images, expected_images=expected)
+        )
     error = {"error": str(event.error), "error_kind": event.error.kind} if event.error else {"error": ""}
     return pb.Reply(summary=pb.Summary(**{**vars(event), **error}))
 
@@ -102,9 +106,13 @@ def reply_of(message: pb.Reply) -> Reply | None:
     if message.HasField("warning"):
         return Notice(message.warning)
     if message.HasField("progress"):
-        return Progress(message.progress.received, message.progress.images, message.progress.expected_images or None)
+        return Progress(
+            message.progress.received, message.progress.images, message.progress.expected_images or None
+        )
     if not message.HasField("summary"):
         return None
     summary = message.summary
     error = error_of_kind(summary.error_kind, summary.error) if summary.error else None
-    return Summary(summary.scan_id, summary.images, summary.seconds, summary.method, (*summary.warnings,), error)
+    return Summary(
+        summary.scan_id, summary.images, summary.seconds, summary.method, (*summary.warnings,), error
+    )

@@ -99,7 +99,7 @@ class GrpcServer:
             options=[("grpc.so_reuseport", 0)],  # or a second server would silently share the port
             maximum_concurrent_rpcs=_MOST_CALLS,
         )
-        reconstruct = grpc.stream_stream_rpc_method_handler(
+        reconstruct: grpc.RpcMethodHandler[bytes, bytes] = grpc.stream_stream_rpc_method_handler(
             lambda requests, context: _Call(service, requests, context).replies()
         )
         handlers = grpc.method_handlers_generic_handler(grpc_codec.SERVICE, {"Reconstruct": reconstruct})
@@ -109,7 +109,9 @@ class GrpcServer:
         names = (grpc_codec.SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME)
         reflection.enable_server_reflection(names, self._server)
         try:
-            self.port = self._server.add_insecure_port(f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
+            self.port = self._server.add_insecure_port(
+                f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+            )
         except RuntimeError:
             raise OSError("the address is in use, or is not this machine's") from None
 

@@ -45,7 +45,9 @@ def exchange(
                 elif message[0] == Id.TEXT:
                     yield event_text.from_text(message[1])
         except (StreamEnded, OSError):
-            raise DeliveryError(f"the connection to {host}:{port} broke before the scan was finished") from None
+            raise DeliveryError(
+                f"the connection to {host}:{port} broke before the scan was finished"
+            ) from None
         finally:
             with suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)

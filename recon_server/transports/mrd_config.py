@@ -93,5 +93,7 @@ def _header_parameters(header: Header | None, keys: list[str]) -> dict[str, Any]
         from recon_server.mri.header import MrdHeader
 
         with suppress(InputError):  # the session reports a bad header
-            return {name: value for name, value in MrdHeader(header.text).user_parameters.items() if name in keys}
+            return {
+                name: value for name, value in MrdHeader(header.text).user_parameters.items() if name in keys
+            }
     return {}

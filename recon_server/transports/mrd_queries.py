@@ -16,7 +16,9 @@ _ANSWERS = {
     "gadgetron::build": f"recon-server {VERSION}",
     "gadgetron::info": f"recon-server {VERSION}. {DISCLAIMER}",
     **{f"gadgetron::info::{name}": "0" for name in ("python", "matlab", "cuda")},
-    **{f"gadgetron::cuda::{name}": "0" for name in ("devices", "driver", "runtime", "memory", "capabilities")},
+    **{
+        f"gadgetron::cuda::{name}": "0" for name in ("devices", "driver", "runtime", "memory", "capabilities")
+    },
 }
 
 

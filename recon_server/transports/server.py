@@ -44,7 +44,9 @@ class Server:
             door = kind(self.service, self.host, port)
         except OSError as error:
             reason = error.strerror or error
-            raise DeliveryError(f"cannot listen on {self.host}:{port}: {reason}; choose another {flag}") from None
+            raise DeliveryError(
+                f"cannot listen on {self.host}:{port}: {reason}; choose another {flag}"
+            ) from None
         door.start()
         stack.callback(door.stop)
         return int(door.port)
