@@ -44,7 +44,8 @@ def low_resolution(centre: Array, shape: tuple[int, int]) -> Array:
 
 
 def _phases(size: int, frequencies: Array) -> Array:
-    return np.exp(np.outer(2j * np.pi * (np.arange(size) - size // 2) / size, frequencies))
+    phases: Array = np.exp(2j * np.pi * np.outer((np.arange(size) - size // 2) / size, frequencies))
+    return phases
 
 
 def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
