@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from recon_server.cli import demo, inspect, protocols, replay, send, serve, simulate, solvers
+from recon_server.cli import compare, demo, inspect, protocols, replay, send, serve, simulate, solvers
 from recon_server.core.errors import ReconError
 from recon_server.core.version import VERSION
 
@@ -30,7 +30,7 @@ def _top(
     """Compressed-sensing reconstruction: raw data in, DICOM out. Research software, not a medical device."""
 
 
-for command in (serve.serve, replay.replay, send.send, demo.demo, inspect.inspect):
+for command in (serve.serve, replay.replay, send.send, demo.demo, inspect.inspect, compare.compare):
     app.command()(command)
 app.add_typer(simulate.app, name="simulate")
 app.command()(protocols.protocols)

@@ -1,13 +1,13 @@
-"""`simulate KIND`: a subcommand a kind, which all end in `emit`."""
+"""`simulate KIND`: each modality adds its kinds as subcommands."""
 
 import typer
 
-from recon_server.cli import simulate_mri
+from recon_server.cli import simulate_ct, simulate_mri, simulate_mwi
 
 app = typer.Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
     help="Make a scan with a known truth, as a file or a live stream.",
 )
-for kinds in (simulate_mri.app,):
+for kinds in (simulate_mri.app, simulate_ct.app, simulate_mwi.app):
     app.add_typer(kinds)

@@ -56,14 +56,14 @@ def solve(
     problem: Problem,
     options: Options | None = None,
     *,
-    transform: Transform | None = None,
+    transform: Transform | str | None = None,
     cancelled: Callable[[], bool] | None = None,
     observe: Callable[[int, Array], None] | None = None,
     **settings: Any,
 ) -> Result:
     """Solve `problem`; `settings` are `Options` given as keywords.
 
-    `transform` is a ready transform to use in place of the one that `options` names.
+    `transform` is a name, or a ready transform to use in place of the one that `options` names.
     `observe(iteration, x)` sees each iterate, and must copy what it keeps.
     """
     if settings or options is None:

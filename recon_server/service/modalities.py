@@ -16,6 +16,8 @@ from recon_server.mrd.stream_file import is_stream_file, read_stream_file
 # Imported on first use, so that one modality does not wait for another's libraries.
 MODALITIES = {
     "mri": "recon_server.mri.modality:Mri",
+    "ct": "recon_server.ct.modality:Ct",
+    "mwi": "recon_server.mwi.modality:Mwi",
 }
 
 
