@@ -1,117 +1,171 @@
 """A virtual MRI scanner."""
 
-from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
-from recon_server.core.errors import InputError
 from recon_server.core.scan import Chunk, Header, Scan
 from recon_server.mrd.dataset import write_dataset
 from recon_server.mrd.layout import ACQUISITION_HEADER, Flag, readouts_chunk
-from recon_server.simulators import sampling as patterns
-from recon_server.simulators.coils import noise_colouring, sensitivities
-from recon_server.simulators.ellipses import SHEPP_LOGAN, paint
+from recon_server.simulators import sampling
+from recon_server.simulators.coils import noise_colouring
+from recon_server.simulators.mri_design import THICKNESS_MM, MriDesign
+from recon_server.simulators.mri_subject import Subject, truth_of
 from recon_server.simulators.simulation import Array, Simulation
 
-_FOV_MM, _THICKNESS_MM, _TR_MS, _DWELL_US = 256.0, 5.0, 3.0, 4.0
-_FINER = 2
+_DWELL_US, _TICK_MS = 4.0, 2.5
+_HEARTBEAT_MS, _BREATH_MS = 900.0, 4100.0
+_NOISE_READOUTS = 8
 
 
-def simulate_mri(
-    *,
-    size: int = 256,
-    coils: int = 8,
-    slices: int = 1,
-    acceleration: float = 4,
-    sampling: str = "variable-density",
-    noise: float = 0.01,
-    seed: int = 0,
-) -> Simulation:
-    """K-space comes from a grid twice as fine as the image. The truth is the noiseless, fully sampled RSS."""
-    rng = np.random.default_rng(seed)
-    centre = patterns.central(size, min(24, size // 4))
-    if sampling == "regular":
-        lines = np.union1d(patterns.regular(size, acceleration), centre)
-    elif sampling == "variable-density":
-        lines = patterns.variable_density(size, acceleration, len(centre), rng)
-    else:
-        raise InputError(f"unknown sampling {sampling!r}; choose variable-density or regular")
-    axis = (np.arange(_FINER * size) - _FINER * size // 2) / (_FINER * size / 2)
-    x, y = axis[None, :], -axis[:, None]
-    maps = sensitivities(coils, x, y) * np.exp(1j * (0.8 * x - 0.5 * y + 0.6 * x * y)).astype(np.complex64)
-    colouring = noise * noise_colouring(coils, rng)
-
-    def noisy(data: Array) -> Array:
-        white = rng.standard_normal((*data.shape, 2)).view(complex)[..., 0] / 2**0.5
-        return np.asarray(data + colouring @ white, np.complex64)
-
-    chunks, truth = [], []
-    if noise:
-        heads = _heads(8, coils, size)
-        heads["flags"] = Flag.NOISE
-        chunks.append(readouts_chunk(heads, noisy(np.zeros((8, coils, size)))))
-    for index in range(slices):
-        zoom = 1 + 0.3 * index / slices
-        kspace = _kspace(maps * paint(SHEPP_LOGAN, x * zoom, y * zoom).astype(np.float32), size)
-        images = np.fft.fftshift(scipy.fft.ifft2(kspace, norm="ortho"), (-2, -1))
-        truth.append(np.linalg.norm(images, axis=0))
-        heads = _heads(len(lines), coils, size)
-        heads["idx"]["kspace_encode_step_1"], heads["idx"]["slice"] = lines, index
-        heads["position"][:, 2] = (index - (slices - 1) / 2) * _THICKNESS_MM
-        heads["flags"][-1] = Flag.LAST_IN_SLICE
-        data = noisy(kspace[:, lines].transpose(1, 0, 2))
-        chunks += [readouts_chunk(heads[i : i + 16], data[i : i + 16]) for i in range(0, len(lines), 16)]
-
-    def replay() -> Iterator[Chunk]:
-        return iter(chunks)
-
-    scan = Scan(Header("mri", _header(size, slices)), replay, sum(chunk.count for chunk in chunks))
-    return Simulation(scan, np.stack(truth), partial(write_dataset, scan=scan), _TR_MS / 1000)
+def simulate_mri(**design: Any) -> Simulation:
+    """Takes the fields of `MriDesign`. The truth is the noiseless, fully sampled root sum of squares."""
+    return _Scanner(MriDesign(**design)).run()
 
 
-def _kspace(fine: Array, size: int) -> Array:
-    spectrum = scipy.fft.fft2(np.fft.ifftshift(fine, (-2, -1)), norm="ortho") / _FINER
-    frequencies = np.arange(size) - size // 2
-    cropped: Array = spectrum[:, frequencies[:, None], frequencies]
-    return cropped
+def simulate_cine(**design: Any) -> Simulation:
+    """`simulate_mri` with the beating heart: 256 x 256, 24 phases and a TR of 3 ms by default."""
+    return simulate_mri(**{"phantom": "cardiac", "phases": 24, "acceleration": 8, **design})
 
 
-def _heads(count: int, coils: int, samples: int) -> Array:
-    heads = np.zeros(count, ACQUISITION_HEADER)
-    heads["version"], heads["sample_time_us"] = 1, _DWELL_US
-    heads["number_of_samples"], heads["center_sample"] = samples, samples // 2
-    heads["available_channels"] = heads["active_channels"] = coils
-    heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = np.eye(3)
-    return heads
+class _Scanner:
+    def __init__(self, design: MriDesign) -> None:
+        self._design, self._subject = design, Subject(design)
+        self._rng = np.random.default_rng(design.seed)
+        self._colouring = (design.noise * noise_colouring(design.coils, self._rng)).astype(np.complex64)
+        self._chunks: list[Chunk] = []
+        self._truth: list[Array] = []
+        self._count = 0
 
+    def run(self) -> Simulation:
+        design = self._design
+        if design.noise:
+            silence = np.zeros((design.coils, _NOISE_READOUTS, design.size), np.complex64)
+            self._acquire(silence, flags=Flag.NOISE)
+        if design.partitions > 1:
+            self._volume()
+        else:
+            for index in range(design.slices):
+                self._slice(index)
+        steps = design.size if design.is_cartesian else len(self._trajectory(0))
+        scan = Scan(Header("mri", design.header(steps)), partial(iter, self._chunks), self._count)
+        return Simulation(scan, np.stack(self._truth), partial(write_dataset, scan=scan), design.tr_ms / 1000)
 
-def _header(size: int, slices: int) -> str:
-    space = (
-        f"<matrixSize><x>{size}</x><y>{size}</y><z>1</z></matrixSize>"
-        f"<fieldOfView_mm><x>{_FOV_MM}</x><y>{_FOV_MM}</y><z>{_THICKNESS_MM}</z></fieldOfView_mm>"
-    )
-    return f"""<?xml version="1.0" encoding="UTF-8"?>
-<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
-  <measurementInformation>
-    <patientPosition>HFS</patientPosition><protocolName>simulated</protocolName>
-  </measurementInformation>
-  <acquisitionSystemInformation>
-    <relativeReceiverNoiseBandwidth>1</relativeReceiverNoiseBandwidth>
-  </acquisitionSystemInformation>
-  <experimentalConditions><H1resonanceFrequency_Hz>63870000</H1resonanceFrequency_Hz></experimentalConditions>
-  <encoding>
-    <encodedSpace>{space}</encodedSpace>
-    <reconSpace>{space}</reconSpace>
-    <encodingLimits>
-      <kspace_encoding_step_1>
-        <minimum>0</minimum><maximum>{size - 1}</maximum><center>{size // 2}</center>
-      </kspace_encoding_step_1>
-      <slice><minimum>0</minimum><maximum>{slices - 1}</maximum><center>0</center></slice>
-    </encodingLimits>
-    <trajectory>cartesian</trajectory>
-  </encoding>
-  <sequenceParameters><TR>{_TR_MS}</TR><TE>{_TR_MS / 2}</TE></sequenceParameters>
-</ismrmrdHeader>
-"""
+    def _slice(self, index: int) -> None:
+        """Segmented, as cine is: each heartbeat takes a few readouts of every phase."""
+        design, subject = self._design, self._subject
+        offset = index - (design.slices - 1) / 2
+        z = 0.6 * offset / design.slices
+        per_beat = max(round(_HEARTBEAT_MS / design.phases / design.tr_ms), 1) if design.phases > 1 else 16
+        segments = []
+        for phase in range(design.phases):
+            still = subject.coil_images(z, phase / design.phases)
+            kspace = subject.on_grid(still)
+            self._truth.append(truth_of(kspace))
+            trajectory = None if design.is_cartesian else self._trajectory(phase)
+            mask = self._mask(phase) if trajectory is None else np.ones(trajectory.shape[:2], bool)
+            steps = np.flatnonzero(mask.any(axis=1))
+            data = kspace if trajectory is None else subject.along(still, trajectory)
+            for beat, start in enumerate(range(0, len(steps), per_beat)):
+                if design.breathing and beat:
+                    breath = np.sin(np.pi * beat * _HEARTBEAT_MS / _BREATH_MS) ** 4
+                    moved = subject.coil_images(z, phase / design.phases, breath)
+                    data = subject.on_grid(moved) if trajectory is None else subject.along(moved, trajectory)
+                taken = steps[start : start + per_beat]
+                path = None if trajectory is None else trajectory[taken]
+                segments.append((beat, phase, taken, data[:, taken], mask[taken], path))
+        segments.sort(key=lambda segment: segment[:2])
+        for number, (_, phase, taken, data, mask, path) in enumerate(segments, 1):
+            self._acquire(
+                data,
+                mask,
+                path,
+                is_last=number == len(segments),
+                kspace_encode_step_1=taken,
+                slice=index,
+                phase=phase,
+                position=(0, 0, offset * THICKNESS_MM),
+                physiology_time_stamp=(round(phase * _HEARTBEAT_MS / design.phases / _TICK_MS), 0, 0),
+            )
+
+    def _volume(self) -> None:
+        design, subject = self._design, self._subject
+        depths = (np.arange(design.partitions) - design.partitions // 2) / (design.partitions / 2)
+        trajectory = None if design.is_cartesian else self._trajectory(0)
+        planes = []
+        for z in depths:  # each partition is the mean of two thinner ones
+            images = sum(subject.coil_images(z + part / design.partitions) for part in (-0.5, 0.5)) / 2
+            kspace = subject.on_grid(np.asarray(images))
+            self._truth.append(truth_of(kspace))
+            planes.append(kspace if trajectory is None else subject.along(np.asarray(images), trajectory))
+        spectrum = np.stack(planes[design.partitions // 2 :] + planes[: design.partitions // 2])
+        del planes
+        spectrum = scipy.fft.fft(spectrum, axis=0, norm="ortho", overwrite_x=True)
+        mask = self._volume_mask() if trajectory is None else np.ones((design.partitions, len(trajectory)), bool)
+        partitions = np.flatnonzero(mask.any(axis=1))
+        for partition in partitions:
+            steps = np.flatnonzero(mask[partition])
+            self._acquire(
+                spectrum[partition - design.partitions // 2][:, steps],
+                trajectory=trajectory,
+                is_last=partition == partitions[-1],
+                kspace_encode_step_1=steps,
+                kspace_encode_step_2=partition,
+            )
+
+    def _mask(self, phase: int) -> Array:
+        """(ky, kx). Frames share their calibration, so each has a smaller centre."""
+        size, acceleration, kind = self._design.size, self._design.acceleration, self._design.sampling
+        centre = min(24, size // 4) if self._design.phases == 1 else int(np.clip(size / acceleration / 4, 2, 8))
+        if kind == "poisson":
+            return sampling.poisson_disc((size, size), acceleration, min(24, size // 4), self._rng)
+        if kind == "variable-density":
+            lines = sampling.variable_density(size, acceleration, centre, self._rng)
+        else:
+            lines = sampling.k_t(size, acceleration, phase * (kind == "k-t"))
+            lines = np.union1d(lines, sampling.central(size, centre if kind == "k-t" else min(24, size // 4)))
+        return np.broadcast_to(np.isin(np.arange(size), lines)[:, None], (size, size))
+
+    def _volume_mask(self) -> Array:
+        """(kz, ky)."""
+        shape, acceleration = (self._design.partitions, self._design.size), self._design.acceleration
+        centre = min(24, self._design.size // 4)
+        if self._design.sampling != "regular":
+            return sampling.poisson_disc(shape, acceleration, centre, self._rng)
+        mask, along_z = np.zeros(shape, bool), int(acceleration**0.5)
+        mask[np.ix_(sampling.regular(shape[0], along_z), sampling.regular(shape[1], acceleration / along_z))] = True
+        mask[np.ix_(*(sampling.central(n, min(centre, n)) for n in shape))] = True
+        return mask
+
+    def _trajectory(self, phase: int) -> Array:
+        pattern = sampling.golden_radial if self._design.sampling == "radial" else sampling.spiral
+        return pattern(self._design.size, self._design.acceleration, phase)
+
+    def _acquire(
+        self,
+        data: Array,
+        mask: Array | None = None,
+        trajectory: Array | None = None,
+        is_last: bool = False,
+        **fields: Any,
+    ) -> None:
+        """Add noise to (coil, readout, sample) and append it; samples outside `mask` stay zero."""
+        coils, count, samples = data.shape
+        white = self._rng.standard_normal((count, coils, 2 * samples), np.float32).view(np.complex64)
+        noisy = data.transpose(1, 0, 2) + self._colouring @ white / np.float32(2**0.5)
+        heads = np.zeros(count, ACQUISITION_HEADER)
+        heads["version"], heads["sample_time_us"] = 1, _DWELL_US
+        heads["number_of_samples"] = samples
+        heads["center_sample"] = 0 if self._design.sampling == "spiral" else samples // 2
+        heads["available_channels"] = heads["active_channels"] = coils
+        heads["trajectory_dimensions"] = 0 if trajectory is None else 2
+        heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = np.eye(3)
+        heads["scan_counter"] = self._count + np.arange(count)
+        heads["acquisition_time_stamp"] = heads["scan_counter"] * self._design.tr_ms / _TICK_MS
+        for name, value in fields.items():
+            (heads if name in (ACQUISITION_HEADER.names or ()) else heads["idx"])[name] = value
+        heads["flags"][-1] |= Flag.LAST_IN_SLICE * bool(is_last)
+        self._chunks.append(readouts_chunk(heads, noisy if mask is None else noisy * mask[:, None], trajectory))
+        self._count += count

@@ -1,8 +1,12 @@
-"""Which phase-encoding lines a scan acquires. Each pattern gives ascending indices, with k = 0 at n // 2."""
+"""Sampling patterns. Cartesian ones index a grid with k = 0 at n // 2; the rest are in cycles per pixel."""
+
+import math
 
 import numpy as np
 
 from recon_server.simulators.simulation import Array
+
+_GOLDEN_FRACTION = (5**0.5 - 1) / 2
 
 
 def central(size: int, count: int) -> Array:
@@ -10,6 +14,7 @@ def central(size: int, count: int) -> Array:
 
 
 def variable_density(size: int, acceleration: float, centre: int, rng: np.random.Generator) -> Array:
+    """Random lines, denser toward a fully sampled centre."""
     count = max(round(size / acceleration), 1)
     kept = central(size, min(centre, count))
     density = (1.05 - np.abs(np.arange(size) - size // 2) / (size / 2)) ** 3
@@ -22,3 +27,61 @@ def variable_density(size: int, acceleration: float, centre: int, rng: np.random
 def regular(size: int, acceleration: float, shift: int = 0) -> Array:
     step = max(round(acceleration), 1)
     return np.arange((size // 2 + shift) % step, size, step)
+
+
+def k_t(size: int, acceleration: float, frame: int) -> Array:
+    """A lattice that moves with the frame, in strides that visit every line and keep neighbours apart."""
+    step = max(round(acceleration), 1)
+    strides = [stride for stride in range(1, step + 1) if math.gcd(stride, step) == 1]
+    return regular(size, step, frame * min(strides, key=lambda stride: abs(stride - 0.38 * step)))
+
+
+def poisson_disc(shape: tuple[int, int], acceleration: float, centre: int, rng: np.random.Generator) -> Array:
+    """A mask of points that keep a distance, which grows away from the fully sampled centre."""
+    rows, columns = np.meshgrid(*((np.arange(n) - n // 2) / (n / 2) for n in shape), indexing="ij")
+    radius = np.hypot(rows, columns).ravel()
+    order = rng.permutation(radius.size).tolist()
+    jitter = rng.uniform(0.85, 1.15, radius.size)  # or the count would jump with the grid's distances
+    reach = 12
+    distances = np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1])
+
+    def throw(slope: float) -> Array:
+        spacing = ((0.8 + slope * radius) * jitter).tolist()
+        mask, blocked = np.zeros(shape, bool), np.zeros(np.add(shape, 2 * reach), bool)
+        for index in order:
+            row, column = divmod(index, shape[1])
+            if not blocked[row + reach, column + reach]:
+                mask[row, column] = True
+                blocked[row : row + 2 * reach + 1, column : column + 2 * reach + 1] |= distances < spacing[index]
+        mask[np.ix_(*(central(n, min(centre, n)) for n in shape))] = True
+        return mask
+
+    low, high = 0.0, float(reach)
+    for _ in range(10):
+        slope = (low + high) / 2
+        mask = throw(slope) if acceleration > 1 else np.ones(shape, bool)
+        if abs(mask.mean() * acceleration - 1) < 0.02:
+            break
+        low, high = (slope, high) if mask.mean() * acceleration > 1 else (low, slope)
+    return mask
+
+
+def golden_radial(size: int, acceleration: float, frame: int) -> Array:
+    """(spoke, sample, xy): size / acceleration spokes, oversampled twice, going on from the last frame."""
+    count = max(round(size / acceleration), 1)
+    angles = np.pi * _GOLDEN_FRACTION * (frame * count + np.arange(count))
+    return _as_pairs(np.exp(1j * angles)[:, None] * (np.arange(2 * size) - size) / (2 * size))
+
+
+def spiral(size: int, acceleration: float, frame: int) -> Array:
+    """(arm, sample, xy): dense at the centre, and `acceleration` times under Nyquist on average."""
+    turns = 4
+    count = max(round(size / 2 / turns / acceleration), 1)
+    # Sampled evenly along an arm, at about twice the Nyquist rate.
+    progress = np.linspace(0, 1, 2 * turns * size) ** 0.5
+    angles = 2 * np.pi * (np.arange(count) + frame * _GOLDEN_FRACTION) / count
+    return _as_pairs(np.exp(1j * angles)[:, None] * 0.5 * progress**2 * np.exp(2j * np.pi * turns * progress))
+
+
+def _as_pairs(points: Array) -> Array:
+    return np.stack([points.real, points.imag], axis=-1).astype(np.float32)

@@ -1,0 +1,84 @@
+"""What a simulated MRI scan is to be, and its MRD header."""
+
+from dataclasses import dataclass
+
+from recon_server.core.errors import InputError
+from recon_server.core.text import quoted
+
+PHANTOMS = ("shepp-logan", "brain", "cardiac")
+SAMPLINGS = ("variable-density", "regular", "k-t", "poisson", "radial", "spiral")
+THICKNESS_MM = 5.0
+
+
+@dataclass(frozen=True)
+class MriDesign:
+    """`noise` is per coil, as a fraction of the brightest tissue. `partitions` above 1 makes the scan 3-D."""
+
+    phantom: str = "shepp-logan"
+    size: int = 256
+    coils: int = 8
+    slices: int = 1
+    partitions: int = 1
+    phases: int = 1
+    acceleration: float = 4.0
+    sampling: str = "variable-density"
+    noise: float = 0.01
+    ejection_fraction: float = 0.6
+    breathing: bool = False
+    tr_ms: float = 3.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, known in (("phantom", PHANTOMS), ("sampling", SAMPLINGS)):
+            if getattr(self, name) not in known:
+                raise InputError(f"unknown {name} {quoted(getattr(self, name))}; choose from {', '.join(known)}")
+        if self.partitions > 1 and (self.slices > 1 or self.phases > 1 or self.sampling in ("k-t", "spiral")):
+            raise InputError("a 3-D scan has one slab and one phase, and no k-t or spiral sampling")
+        if not 0 <= self.ejection_fraction <= 0.85:
+            raise InputError("the ejection fraction must be from 0 to 0.85")
+
+    @property
+    def is_cartesian(self) -> bool:
+        return self.sampling not in ("radial", "spiral")
+
+    @property
+    def fov_mm(self) -> float:
+        return 320.0 if self.phantom == "cardiac" else 256.0
+
+    def header(self, steps: int) -> str:
+        """`steps` is the number of lines, spokes or arms that the first counter runs over."""
+        depth_mm = THICKNESS_MM if self.partitions == 1 else self.fov_mm
+        space = (
+            f"<matrixSize><x>{self.size}</x><y>{self.size}</y><z>{self.partitions}</z></matrixSize>"
+            f"<fieldOfView_mm><x>{self.fov_mm}</x><y>{self.fov_mm}</y><z>{depth_mm}</z></fieldOfView_mm>"
+        )
+        limits = "".join(
+            f"<{name}><minimum>0</minimum><maximum>{count - 1}</maximum><center>{centre}</center></{name}>"
+            for name, count, centre in (
+                ("kspace_encoding_step_1", steps, steps // 2 * self.is_cartesian),
+                ("kspace_encoding_step_2", self.partitions, self.partitions // 2),
+                ("slice", self.slices, 0),
+                ("phase", self.phases, 0),
+            )
+        )
+        return f"""<?xml version="1.0" encoding="UTF-8"?>
+<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
+  <measurementInformation>
+    <patientPosition>HFS</patientPosition><protocolName>simulated {self.phantom}</protocolName>
+  </measurementInformation>
+  <acquisitionSystemInformation>
+    <relativeReceiverNoiseBandwidth>1</relativeReceiverNoiseBandwidth>
+  </acquisitionSystemInformation>
+  <experimentalConditions><H1resonanceFrequency_Hz>63870000</H1resonanceFrequency_Hz></experimentalConditions>
+  <encoding>
+    <encodedSpace>{space}</encodedSpace>
+    <reconSpace>{space}</reconSpace>
+    <encodingLimits>{limits}</encodingLimits>
+    <trajectory>{"cartesian" if self.is_cartesian else self.sampling}</trajectory>
+  </encoding>
+  <sequenceParameters>
+    <TR>{self.tr_ms}</TR><TE>{self.tr_ms / 2}</TE><flipAngle_deg>60</flipAngle_deg>
+    <sequence_type>SSFP</sequence_type>
+  </sequenceParameters>
+</ismrmrdHeader>
+"""
