@@ -12,12 +12,13 @@ from recon_server.cs.problem import Problem
 from recon_server.cs.run import Run
 from recon_server.cs.shrinkage import Shrinkage
 from recon_server.cs.solvers import SOLVERS, Solver
-from recon_server.cs.transforms import Identity, Transform, UndecimatedWavelet
+from recon_server.cs.transforms import Dct, Identity, TotalVariation, Transform, UndecimatedWavelet, Wavelet
 
 __all__ = [
     "SOLVERS",
     "CartesianLines",
     "CartesianPoints",
+    "Dct",
     "Diverged",
     "Identity",
     "Matrix",
@@ -29,8 +30,10 @@ __all__ = [
     "Run",
     "Shrinkage",
     "Solver",
+    "TotalVariation",
     "Transform",
     "UndecimatedWavelet",
+    "Wavelet",
     "metrics",
     "solve",
 ]

@@ -4,13 +4,18 @@ from collections.abc import Callable
 
 from recon_server.cs.options import Options
 from recon_server.cs.transforms.base import Identity, Transform
+from recon_server.cs.transforms.orthogonal import Dct, Wavelet
+from recon_server.cs.transforms.total_variation import TotalVariation
 from recon_server.cs.transforms.undecimated import UndecimatedWavelet
 
 TRANSFORMS: dict[str, Callable[[tuple[int, ...], Options], Transform]] = {
     "identity": lambda shape, options: Identity(),
+    "wavelet": lambda shape, options: Wavelet(shape, options.wavelet or "db4", options.levels or 4),
     "ti-wavelet": lambda shape, options: UndecimatedWavelet(
         shape, options.wavelet or "haar", options.levels or 2
     ),
+    "dct": lambda shape, options: Dct(),
+    "tv": lambda shape, options: TotalVariation(),
 }
 
-__all__ = ["TRANSFORMS", "Identity", "Transform", "UndecimatedWavelet"]
+__all__ = ["TRANSFORMS", "Dct", "Identity", "TotalVariation", "Transform", "UndecimatedWavelet", "Wavelet"]

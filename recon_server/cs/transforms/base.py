@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from recon_server.cs.arrays import Array, fill
 from recon_server.cs.shrinkage import Shrinkage
 
@@ -9,11 +11,14 @@ from recon_server.cs.shrinkage import Shrinkage
 class Transform(ABC):
     """A linear map Ψ from images of one shape to one array of coefficients.
 
+    It is `tight` if ΨᴴΨ = I, and `orthogonal` if also ΨΨᴴ = I. One that is not tight says so and overrides
+    `shrink`; solvers that rebuild the image from its coefficients then refuse it.
     `weights` scales the threshold of each coefficient; 0 leaves it unpenalised.
     An instance may hold scratch space, so it serves one solver at a time.
     """
 
     orthogonal = False
+    tight = True
     weights: float | Array = 1.0
 
     @abstractmethod
@@ -23,8 +28,12 @@ class Transform(ABC):
     def adjoint(self, z: Array) -> Array: ...
 
     def shrink(self, x: Array, rule: Shrinkage, threshold: float, out: Array | None = None) -> Array:
-        """Ψᴴ T(Ψ x), for ΨᴴΨ = I; other transforms override it. `out` must not be `x`."""
+        """Ψᴴ T(Ψ x). `out` must not be `x`."""
         return fill(out, self.adjoint(rule(self.forward(x), threshold * self.weights)))
+
+    def penalty(self, x: Array) -> float:
+        """The weighted ℓ1 norm of Ψ x."""
+        return float(np.sum(np.abs(self.forward(x)) * self.weights, dtype=float))
 
 
 class Identity(Transform):
