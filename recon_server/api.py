@@ -11,8 +11,7 @@ from recon_server.core.protocol import Catalogue, Protocol
 from recon_server.core.scan import Scan
 from recon_server.dicom.building import Instance
 from recon_server.service.events import Event, Listener, Summary
-from recon_server.service.modalities import open_scan
-from recon_server.service.outputs import FolderSink, prepare_folder
+from recon_server.service.modalities import open_scan, protocol_for
 from recon_server.service.service import Service
 from recon_server.transports.client import send_scan
 
@@ -24,12 +23,14 @@ __all__ = ["Image", "Scan", "reconstruct", "send", "serve"]
 _Source = Scan | str | PathLike[str]
 
 
-def reconstruct(source: _Source, protocol: str = "auto", **overrides: Any) -> list[Image]:
+def reconstruct(source: _Source, protocol: str | None = None, **overrides: Any) -> list[Image]:
     """Reconstruct a file or a `Scan` in this process. Raises `ReconError`.
 
-    Images are in series, then instance order. `protocol` is a name or a TOML file.
+    Images are in series, then instance order. `protocol` is a name or a TOML file; by default it is `auto`,
+    or what a spool file's scan was sent with.
     """
-    chosen = Catalogue().find_or_load(protocol).overridden(overrides)
+    named = Catalogue().find_or_load(protocol) if protocol else None
+    chosen = protocol_for(None if isinstance(source, Scan) else Path(source), named, overrides)
     with Service() as service:
         return _collected(partial(service.run, _opened(source, chosen), chosen))
 
@@ -40,15 +41,17 @@ def send(source: _Source, url: str, protocol: str = "auto", **overrides: Any) ->
     return _collected(partial(send_scan, _opened(source, local), url, remote))
 
 
-def serve(*, port: int = 0, grpc_port: int = 0, output: str | PathLike[str] | None = None) -> "Server":
-    """A server on loopback, for a `with` block. Its `mrd_url` and `grpc_url` say where it listens."""
+def serve(*, port: int = 0, grpc_port: int = 0, http_port: int | None = None, **settings: Any) -> "Server":
+    """A server on loopback, for a `with` block. Its `mrd_url` and `grpc_url` say where it listens.
+
+    `settings` are the keys of a settings file, such as `output`. Without a `state_dir` nothing is spooled.
+    """
+    from recon_server.service.configuration import ServerSettings
     from recon_server.transports.server import Server
 
-    service = Service()
-    if output is not None:
-        prepare_folder(Path(output))
-        service.sinks.append(partial(FolderSink, Path(output)))
-    return Server(service, port=port, grpc_port=grpc_port)
+    return Server(
+        ServerSettings.parse({"port": port, "grpc_port": grpc_port, "http_port": http_port, **settings})
+    )
 
 
 def _opened(source: _Source, protocol: Protocol) -> Scan:

@@ -23,11 +23,16 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _top(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
     """Compressed-sensing reconstruction: raw data in, DICOM out. Research software, not a medical device."""
+    if context.invoked_subcommand in ("solvers", "compare") and "--help" not in sys.argv:
+        from recon_server.service.plugins import load_solvers
+
+        load_solvers()
 
 
 for command in (serve.serve, replay.replay, send.send, demo.demo, inspect.inspect, compare.compare):

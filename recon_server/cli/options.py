@@ -19,6 +19,20 @@ Formats = Annotated[
     list[str] | None,
     typer.Option("--format", metavar="png|npy|mrd", help="Also write this format. Repeat, or use commas."),
 ]
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help="The server's settings, as TOML.")]
+Store = Annotated[str | None, typer.Option(metavar="AE@HOST:PORT", help="Also send the DICOM to this PACS.")]
+AeTitle = Annotated[
+    str | None, typer.Option(metavar="AE", help="Our own title at the PACS. [default: RECON_SERVER]")
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Reconstruct on this dask cluster.")]
+LimitAssignments = Annotated[
+    list[str] | None, typer.Option("--limit", metavar="NAME=VALUE", help="Change a limit, as in coils=1024.")
+]
+
+
+def limit_values(assignments: list[str] | None) -> dict[str, str]:
+    pairs = (assignment.partition("=") for assignment in assignments or ())
+    return {name.strip(): value.strip() for name, _, value in pairs}
 
 
 def split_formats(formats: list[str] | None) -> list[str]:

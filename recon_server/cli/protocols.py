@@ -2,18 +2,30 @@ from typing import Annotated
 
 import typer
 
+from recon_server.cli.options import Config
+
 
 def protocols(
     name: Annotated[str | None, typer.Argument(help="Show this protocol's values and other names.")] = None,
+    config: Config = None,
+    openrecon: Annotated[
+        bool, typer.Option("--openrecon", help="Print the OpenRecon label, as JSON.")
+    ] = False,
 ) -> None:
     """List the reconstruction protocols and the keys that they may set."""
     import json
 
-    from recon_server.core.protocol import FORMAT_VERSION, Catalogue
+    from recon_server.core.protocol import FORMAT_VERSION
     from recon_server.core.settings import Settings
+    from recon_server.service.configuration import ServerSettings
     from recon_server.service.modalities import MODALITIES, modality_named
+    from recon_server.service.openrecon import label
+    from recon_server.service.site import catalogue_of
 
-    catalogue = Catalogue()
+    catalogue = catalogue_of(ServerSettings.load(config))
+    if openrecon:
+        print(json.dumps(label(catalogue), indent=2))
+        return
     if name is not None:
         protocol = catalogue.find_or_load(name)
         about = {"version": FORMAT_VERSION, "description": protocol.description, "aliases": protocol.aliases}

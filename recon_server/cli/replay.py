@@ -1,40 +1,42 @@
-import sys
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from recon_server.cli.options import Assignments, Formats, Output, ProtocolName, split_formats
-from recon_server.core.errors import ReconError
+from recon_server.cli import options
 
 
 def replay(
     inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Raw data files or folders.")],
-    output: Output,
-    protocol: ProtocolName = "auto",
-    assignments: Assignments = None,
-    formats: Formats = None,
+    output: options.Output,
+    protocol: Annotated[
+        str | None,
+        typer.Option(
+            "--protocol",
+            "-p",
+            metavar="NAME|FILE",
+            help="A name or a TOML file. [default: auto, or a spool file's]",
+        ),
+    ] = None,
+    assignments: options.Assignments = None,
+    formats: options.Formats = None,
+    store: options.Store = None,
+    ae_title: options.AeTitle = None,
+    store_timeout_s: Annotated[
+        float, typer.Option(min=0, help="Give up when the PACS has taken nothing for this long.")
+    ] = 30,
+    scheduler: options.Scheduler = None,
+    limits: options.LimitAssignments = None,
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Use the noise scans that a server stored here.")
+    ] = None,
 ) -> None:
-    """Reconstruct stored scans, with no server."""
+    """Reconstruct stored scans, with no server. A folder of many goes on where it last stopped."""
     from recon_server.cli import report
-    from recon_server.core.protocol import Catalogue, parse_assignments
-    from recon_server.service.modalities import open_scan
-    from recon_server.service.outputs import FolderSink, prepare_folder
-    from recon_server.service.service import Service
+    from recon_server.cli.replaying import Replay
+    from recon_server.core.protocol import parse_assignments
 
     report.quiet_logs()
-    chosen = Catalogue().find_or_load(protocol).overridden(parse_assignments(assignments or ()))
-    prepare_folder(output, split_formats(formats))
-    exit_code = 0
-    with Service(sinks=[partial(FolderSink, output, split_formats(formats))]) as service:
-        for path in inputs:
-            try:
-                with report.naming(path):
-                    with report.progress_of(open_scan(path, chosen)) as (scan, listener):
-                        summary = service.run(scan, chosen, listener)
-                    report.conclude(summary, output)
-            except ReconError as error:
-                print(f"error: {error}", file=sys.stderr)
-                exit_code = max(exit_code, error.exit_code)
-    raise typer.Exit(exit_code)
+    job = Replay(output, options.split_formats(formats), protocol, parse_assignments(assignments or ()))
+    job.prepare(store, ae_title, scheduler, options.limit_values(limits), state_dir)
+    raise typer.Exit(job.run(inputs, store_timeout_s))

@@ -13,9 +13,9 @@ from recon_server.service.events import Event, Listener, Notice, Progress, Summa
 
 
 def quiet_logs() -> None:
-    """The listener shows warnings and errors, so the log keeps only notes on what was inferred, and bugs."""
+    """The listener shows warnings and errors, so of a scan's log only its notes and bugs are kept."""
     handler = logging.StreamHandler()
-    handler.addFilter(lambda record: record.name.endswith(".note") or record.exc_info is not None)
+    handler.addFilter(lambda record: not record.name.endswith(".scan") or record.exc_info is not None)
     logger = logging.getLogger("recon_server")
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.INFO)

@@ -9,28 +9,46 @@ from recon_server.cli.options import Assignments, Formats, Input, Output, Protoc
 if TYPE_CHECKING:
     from recon_server.core.protocol import Protocol
     from recon_server.core.scan import Scan
+    from recon_server.transports.credentials import Credentials
 
 
 def send(
     source: Input,
-    to: Annotated[str, typer.Option(metavar="URL", help="mrd://HOST:PORT or grpc://HOST:PORT.")],
+    to: Annotated[
+        str, typer.Option(metavar="URL", help="mrd://HOST:PORT, grpc://HOST:PORT or grpcs://HOST:PORT.")
+    ],
     output: Output,
     protocol: ProtocolName = "auto",
     assignments: Assignments = None,
     formats: Formats = None,
+    tls_ca: Annotated[
+        Path | None, typer.Option(metavar="PEM", help="Who signed the server's certificate.")
+    ] = None,
+    tls_cert: Annotated[Path | None, typer.Option(metavar="PEM", help="This client's certificate.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(metavar="PEM", help="That certificate's key.")] = None,
+    token_file: Annotated[Path | None, typer.Option(metavar="FILE", help="The server's gRPC token.")] = None,
 ) -> None:
     """Stream a stored scan to a server, and keep the DICOM that comes back."""
     from recon_server.cli import report
     from recon_server.core.protocol import Catalogue, parse_assignments
     from recon_server.service.modalities import open_scan
+    from recon_server.transports.credentials import Credentials
 
+    credentials = Credentials.of(tls_ca, tls_cert, tls_key, token_file)
     overrides = parse_assignments(assignments or ())
     local, remote = (chosen.overridden(overrides) for chosen in Catalogue().for_sending(protocol))
     with report.naming(source):
-        stream(open_scan(source, local), to, remote, output, split_formats(formats))
+        stream(open_scan(source, local), to, remote, output, split_formats(formats), credentials)
 
 
-def stream(scan: "Scan", url: str, protocol: "Protocol", output: Path | None, formats: list[str]) -> None:
+def stream(
+    scan: "Scan",
+    url: str,
+    protocol: "Protocol",
+    output: Path | None,
+    formats: list[str],
+    credentials: "Credentials | None" = None,
+) -> None:
     from recon_server.cli import report
     from recon_server.dicom.building import Instance
     from recon_server.service.events import Event
@@ -46,5 +64,5 @@ def stream(scan: "Scan", url: str, protocol: "Protocol", output: Path | None, fo
                 sink.deliver(event)
             show(event)
 
-        summary = send_scan(counted, url, protocol, listen)
+        summary = send_scan(counted, url, protocol, listen, credentials)
     report.conclude(summary, output)

@@ -1,41 +1,75 @@
-import logging
 import signal
 import threading
-from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from recon_server.cli.options import Formats, split_formats
+from recon_server.cli import options
+
+
+def _option(text: str, metavar: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
 def serve(
-    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535, help="The MRD port; 0 picks a free one.")] = 9002,
-    grpc_port: Annotated[int, typer.Option(min=0, max=65535, help="The gRPC port.")] = 9003,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Also write all DICOM here.")
+    config: options.Config = None,
+    host: Annotated[str | None, _option("The address to listen on. [default: 127.0.0.1]", "ADDRESS")] = None,
+    port: Annotated[int | None, _option("For MRD; 0 picks a free one. [default: 9002]", "N")] = None,
+    grpc_port: Annotated[int | None, _option("For gRPC. [default: 9003]", "N")] = None,
+    http_port: Annotated[int | None, _option("For the status page and metrics. [default: 9004]", "N")] = None,
+    output: Annotated[Path | None, _option("Also write all DICOM here.", "DIR", "--output", "-o")] = None,
+    formats: options.Formats = None,
+    store: options.Store = None,
+    ae_title: options.AeTitle = None,
+    scheduler: options.Scheduler = None,
+    workers: Annotated[int | None, _option("Threads that reconstruct. [default: one a core]", "N")] = None,
+    protocol_dir: Annotated[Path | None, _option("The site's own protocols.", "DIR")] = None,
+    state_dir: Annotated[
+        Path | None, _option("For the spool, outbox and noise. [default: ~/.local/state/recon-server]", "DIR")
     ] = None,
-    formats: Formats = None,
+    spool: Annotated[
+        bool | None, typer.Option("--spool/--no-spool", help="Keep raw data as it arrives. [default: on]")
+    ] = None,
+    spool_days: Annotated[float | None, _option("How long it is kept. [default: 7]", "DAYS")] = None,
+    spool_bytes: Annotated[str | None, _option("How much is kept. [default: 20GiB]", "SIZE")] = None,
+    grace_s: Annotated[
+        float | None, _option("Time to finish after SIGTERM. [default: 60]", "SECONDS")
+    ] = None,
+    limits: options.LimitAssignments = None,
+    allow: Annotated[
+        list[str] | None, _option("Who may connect, as 192.0.2.0/24. Needed off loopback.", "NETWORK")
+    ] = None,
+    tls_cert: Annotated[Path | None, _option("Serve gRPC over TLS with this certificate.", "PEM")] = None,
+    tls_key: Annotated[Path | None, _option("The certificate's key.", "PEM")] = None,
+    tls_client_ca: Annotated[Path | None, _option("Require client certificates from this CA.", "PEM")] = None,
+    token_file: Annotated[Path | None, _option("Require this token of gRPC clients.", "FILE")] = None,
+    log_format: Annotated[str | None, _option("[default: text]", "text|json")] = None,
+    log_level: Annotated[str | None, _option("[default: info]", "info|warning|error")] = None,
 ) -> None:
-    """Take scans over MRD and gRPC until stopped."""
-    from recon_server.service.outputs import FolderSink, prepare_folder
-    from recon_server.service.service import Service
+    """Take scans over MRD and gRPC until stopped.
+
+    Flags outrank the environment (RECON_SERVER_PORT and so on), which outranks the settings file.
+    """
+    flags = {**locals(), "config": None, "limits": options.limit_values(limits)}
+
+    import logging
+
+    from recon_server.service.configuration import ServerSettings
+    from recon_server.service.logs import log_to_stderr
     from recon_server.transports.server import Server
 
-    handler = logging.StreamHandler()
-    layout = "%(asctime)s %(levelname)s [%(scan_id)s] %(message)s"
-    handler.setFormatter(logging.Formatter(layout, defaults={"scan_id": "-"}))
-    logging.getLogger("recon_server").addHandler(handler)
-    logging.getLogger("recon_server").setLevel(logging.INFO)
-    service = Service()
-    if output:
-        prepare_folder(output, split_formats(formats))
-        service.sinks.append(partial(FolderSink, output, split_formats(formats)))
+    settings = ServerSettings.load(config, flags)
+    log_to_stderr(settings.log_format, settings.log_level)
     stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
-    with Server(service, host, port, grpc_port) as server:
-        print(f"listening on {server.mrd_url} and {server.grpc_url}", flush=True)
+
+    def on_signal(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)  # a second one does not wait
+        stop.set()
+
+    with Server(settings) as server:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, on_signal)
+        print(f"listening on {server.mrd_url} and {server.grpc_url}, status at {server.http_url}", flush=True)
         stop.wait()
+        logging.getLogger("recon_server").info("stopping: scans under way have %g s", settings.grace_s)

@@ -42,6 +42,10 @@ class DeliveryError(ReconError):
     kind = "delivery"
 
 
+def over_limit(what: str, amount: float, name: str, limit: float) -> LimitError:
+    return LimitError(f"{what} is {amount}, over the limit {name} = {limit}; --limit {name}=N raises it")
+
+
 def error_of_kind(kind: str, message: str) -> ReconError:
     known = (InputError, ProtocolError, UnsupportedError, LimitError, DeliveryError)
     return next((cls for cls in known if cls.kind == kind), ReconError)(message)

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import resources
@@ -39,7 +39,7 @@ class Protocol:
     def from_toml(cls, text: str, name: str) -> Self:
         try:
             values = tomllib.loads(re.sub(r"\r\n?", "\n", text))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
+        except (ValueError, RecursionError) as error:
             raise ProtocolError(f"protocol {quoted(name)} is not valid TOML: {error}") from None
         version = values.pop("version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
@@ -64,22 +64,25 @@ class Protocol:
 class Catalogue:
     """The protocols that a server knows by name. Later ones replace earlier ones, names and aliases alike."""
 
-    def __init__(self, extra: Iterable[Protocol] = ()) -> None:
+    def __init__(self, extra: Sequence[Protocol] = (), aliases: Mapping[str, str] | None = None) -> None:
+        """`aliases` maps further config names onto protocols, and outranks every other name."""
         self.protocols = {protocol.name: protocol for protocol in (*_built_in(), *extra)}
         self._by_key = {
             _lookup_key(name): self.protocols[protocol.name]
             for protocol in (*_built_in(), *extra)
             for name in (*protocol.aliases, protocol.name)
         }
+        self._aliases = [alias for protocol in self.protocols.values() for alias in protocol.aliases]
+        self._by_key |= {_lookup_key(alias): self.find(name) for alias, name in (aliases or {}).items()}
+        self._aliases += aliases or ()
 
     def find(self, name: str) -> Protocol:
         """Look up a client's config name. A path counts as its base name; no file is opened."""
         key = _lookup_key(name) or "auto"
         if key not in self._by_key:
-            aliases = [alias for protocol in self.protocols.values() for alias in protocol.aliases]
             raise ProtocolError(
                 f"unknown protocol or config name {quoted(_base_name(name))}{suggestion(key, self._by_key)}; "
-                f"known: {', '.join(self.protocols)}; also accepted: {', '.join(aliases)}"
+                f"known: {', '.join(self.protocols)}; also accepted: {', '.join(self._aliases)}"
             )
         return self._by_key[key]
 
@@ -106,7 +109,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         if text.startswith(("[", '"', "'")):
             try:
                 overrides[key] = tomllib.loads(f"value = {text}")["value"]
-            except tomllib.TOMLDecodeError:
+            except (ValueError, RecursionError):
                 continue
     return overrides
 

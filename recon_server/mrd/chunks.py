@@ -4,13 +4,15 @@ import json
 import math
 import struct
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from recon_server.core.errors import InputError, UnsupportedError
+from recon_server.core.errors import InputError
 from recon_server.core.scan import Chunk
 from recon_server.core.text import quoted
+from recon_server.mrd.compression import decode_nhlbi, decode_zfp
 from recon_server.mrd.layout import ACQUISITION_HEADER, READOUTS, Flag, split_readouts
 from recon_server.mrd.wire import Reader
 
@@ -23,8 +25,8 @@ ELEMENT_TYPES = {
         *("float32", "float64", "complex64", "complex128"),
     )
 }
-_MOST_DESCRIPTION_BYTES = 1 << 16
 _MOST_AXES = 8
+_DECODING_BYTES = 64  # a sample
 _SIZES = struct.Struct("<2xQ24xH2xH136xH")  # flags, samples, active channels, trajectory dimensions
 
 
@@ -35,9 +37,12 @@ def read_acquisition(reader: Reader) -> Chunk:
     if dimensions:
         arrays["trajectory"] = reader.array("<f4", (1, samples, dimensions), "a trajectory")
     if flags & (Flag.ZFP | Flag.NHLBI):
-        codec = "ZFP" if flags & Flag.ZFP else "NHLBI"
-        raise UnsupportedError(f"{codec}-compressed readouts are not supported; send them uncompressed")
-    arrays["data"] = reader.array("<c8", (1, channels, samples), "an acquisition")
+        reader.admit(_DECODING_BYTES * channels * samples, "a readout while it is decompressed")
+        decode = decode_zfp if flags & Flag.ZFP else decode_nhlbi
+        arrays["data"] = decode(reader.sized("<I", "a compressed readout"), channels, samples)[None]
+        struct.pack_into("<Q", head.data, 2, flags & ~(Flag.ZFP | Flag.NHLBI))
+    else:
+        arrays["data"] = reader.array("<c8", (1, channels, samples), "an acquisition")
     return Chunk(READOUTS, arrays)
 
 
@@ -54,7 +59,7 @@ def array_layout(type_name: Any, shape: Any) -> tuple[np.dtype[Any], tuple[int, 
 
 
 def read_arrays(reader: Reader) -> Chunk:
-    raw = reader.sized("<I", "a chunk's description", _MOST_DESCRIPTION_BYTES)
+    raw = reader.text("<I", "a chunk's description")
     try:
         description = json.loads(raw)
         kind, count = str(description["kind"]), int(description.get("count", 1))
@@ -65,17 +70,22 @@ def read_arrays(reader: Reader) -> Chunk:
         ) from None
     reader.admit(sum(dtype.itemsize * math.prod(shape) for dtype, shape in layouts.values()), "a chunk")
     arrays = {name: reader.array(dtype, shape, "a chunk") for name, (dtype, shape) in layouts.items()}
-    return Chunk(kind, arrays, count)
+    return Chunk(kind, arrays, min(max(count, 0), 2**32 - 1))
+
+
+@cache
+def _name(dtype: np.dtype[Any]) -> str:
+    return dtype.name  # NumPy works this out anew each time, slowly
 
 
 def array_bytes(array: Any) -> memoryview:
     """The elements in C order, little-endian."""
-    return np.ascontiguousarray(array, ELEMENT_TYPES[array.dtype.name]).reshape(-1).view(np.uint8).data
+    return np.ascontiguousarray(array, ELEMENT_TYPES[_name(array.dtype)]).reshape(-1).view(np.uint8).data
 
 
 def encode_arrays(chunk: Chunk) -> Iterator[bytes | memoryview]:
     """Message 2001, in pieces. It holds any chunk."""
-    arrays = [{"name": name, "dtype": a.dtype.name, "shape": a.shape} for name, a in chunk.arrays.items()]
+    arrays = [{"name": name, "dtype": _name(a.dtype), "shape": a.shape} for name, a in chunk.arrays.items()]
     description = json.dumps({"kind": chunk.kind, "count": chunk.count, "arrays": arrays}).encode()
     yield struct.pack("<HI", ARRAYS_ID, len(description)) + description
     yield from map(array_bytes, chunk.arrays.values())

@@ -1,21 +1,23 @@
 """The messages of an MRD stream. Each is a 16-bit ID and a body; an unknown ID cannot be skipped."""
 
 import json
+import re
 import struct
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
-from recon_server.core.errors import InputError
-from recon_server.core.scan import Header
+from recon_server.core.errors import InputError, UnsupportedError
+from recon_server.core.scan import Chunk, Header
 from recon_server.core.text import decode_text
+from recon_server.core.xml import MOST_NESTING, too_deep
 from recon_server.mrd.chunks import ACQUISITION_ID, ARRAYS_ID, read_acquisition, read_arrays
+from recon_server.mrd.gadgetron import read_bucket, read_recon_data
 from recon_server.mrd.images import IMAGE_ID, read_image
 from recon_server.mrd.layout import PIXEL_TYPES
 from recon_server.mrd.wire import Reader
 
 _CONFIG_NAME_BYTES = 1024
-_MOST_TEXT_BYTES = 16 << 20
 
 
 class Id(IntEnum):
@@ -26,12 +28,16 @@ class Id(IntEnum):
     TEXT = 5
     QUERY = 6
     RESPONSE = 7
+    ERROR = 8
     ACQUISITION = ACQUISITION_ID
     DICOM = 1018
     DEPENDENCY = 1019
     IMAGE = IMAGE_ID
+    RECON_DATA = 1023
+    IMAGE_ARRAY = 1024
     WAVEFORM = 1026
     ND_ARRAY = 1030
+    BUCKET = 1050
     ARRAYS = ARRAYS_ID
 
 
@@ -40,7 +46,7 @@ CLOSE = struct.pack("<H", Id.CLOSE)
 
 def _text(what: str) -> Callable[[Reader], str]:
     # Scanners write names in Latin-1 under a UTF-8 declaration; that must not cost the scan.
-    return lambda reader: decode_text(reader.sized("<I", what, _MOST_TEXT_BYTES), what, fallback="cp1252")
+    return lambda reader: decode_text(reader.text("<I", what), what, fallback="cp1252")
 
 
 def _config_name(reader: Reader) -> str:
@@ -50,7 +56,7 @@ def _config_name(reader: Reader) -> str:
 def _correlated(layout: str) -> Callable[[Reader], tuple[int, str]]:
     def read(reader: Reader) -> tuple[int, str]:
         (correlation,) = reader.unpack(layout, "a query")
-        return correlation, reader.sized("<Q", "a query", _MOST_TEXT_BYTES).decode(errors="replace")
+        return correlation, reader.text("<Q", "a query").decode(errors="replace")
 
     return read
 
@@ -78,6 +84,10 @@ def _nd_array(reader: Reader) -> bytes:
     return reader.take(size, "an array")
 
 
+def _image_array(reader: Reader) -> None:
+    raise UnsupportedError("the chain sent images; put recon-server before the gadget that reconstructs")
+
+
 _BODIES: dict[int, Callable[[Reader], Any]] = {
     Id.CONFIG_NAME: _config_name,
     Id.CONFIG_TEXT: _text("a config"),
@@ -86,10 +96,14 @@ _BODIES: dict[int, Callable[[Reader], Any]] = {
     Id.TEXT: _text("a text message"),
     Id.QUERY: _correlated("<8xQ"),
     Id.RESPONSE: _correlated("<Q"),
+    Id.ERROR: lambda reader: reader.text("<Q", "an error").decode(errors="replace"),
     Id.ACQUISITION: read_acquisition,
     Id.DICOM: _dicom,
     Id.DEPENDENCY: lambda reader: reader.sized("<Q", "a dependency reply"),
     Id.IMAGE: read_image,
+    Id.RECON_DATA: read_recon_data,
+    Id.IMAGE_ARRAY: _image_array,
+    Id.BUCKET: read_bucket,
     Id.WAVEFORM: _waveform,
     Id.ND_ARRAY: _nd_array,
     Id.ARRAYS: read_arrays,
@@ -103,18 +117,43 @@ def read_message(reader: Reader) -> tuple[Id, Any]:
     return Id(number), _BODIES[number](reader)
 
 
+def chunks_in(kind: Id, body: Any) -> list[Chunk]:
+    """The raw data in a message, if any."""
+    if kind in (Id.ACQUISITION, Id.ARRAYS):
+        return [body]
+    return body if kind in (Id.BUCKET, Id.RECON_DATA) else []
+
+
+def parse_json_object(text: str, what: str) -> dict[str, Any]:
+    """Text that starts with a brace."""
+    try:
+        document: dict[str, Any] = json.loads(text)
+    except RecursionError:
+        raise too_deep(what) from None
+    except ValueError as error:
+        raise InputError(f"{what} is not valid JSON: {error}") from None
+    level: list[Any] = [document]
+    for _ in range(MOST_NESTING):
+        inside = (item for outer in level for item in (outer.values() if isinstance(outer, dict) else outer))
+        if not (level := [item for item in inside if isinstance(item, dict | list)]):
+            return document
+    raise too_deep(what)
+
+
 def header_from_text(text: str) -> Header:
     """XML is MRI; JSON names its own modality."""
     if not text.lstrip().startswith("{"):
         return Header("mri", text)
-    try:
-        return Header(str(json.loads(text)["modality"]), text)
-    except (ValueError, KeyError, RecursionError):
-        raise InputError('a JSON header must be an object with a "modality" key') from None
+    document = parse_json_object(text, "the header")
+    if "modality" not in document:
+        raise InputError('a JSON header must be an object with a "modality" key')
+    return Header(str(document["modality"]), text)
 
 
 def encode_text(message: Id, text: str) -> bytes:
     """A config text, header or free text. Never empty and never NUL-terminated: either breaks a peer."""
+    if not text.isascii():  # an XML declaration may still name the encoding that the text came in
+        text = re.sub(r"""^(\s*<\?xml[^>]*encoding\s*=\s*["'])[\w.-]+""", r"\1UTF-8", text)
     raw = (text or " ").encode(errors="replace")
     return struct.pack("<HI", message, len(raw)) + raw
 
@@ -126,6 +165,11 @@ def encode_config_name(name: str) -> bytes:
 def encode_response(correlation: int, text: str) -> bytes:
     raw = text.encode()
     return struct.pack("<HQQ", Id.RESPONSE, correlation, len(raw)) + raw
+
+
+def encode_error(text: str) -> bytes:
+    raw = text.encode(errors="replace")
+    return struct.pack("<HQ", Id.ERROR, len(raw)) + raw
 
 
 def encode_dicom(content: bytes, name: str) -> bytes:

@@ -1,14 +1,33 @@
-"""A scan stored as the bytes of an MRD stream, as `ismrmrd_hdf5_to_stream` writes it."""
+"""A scan stored as the bytes of an MRD stream, as `ismrmrd_hdf5_to_stream` writes it.
 
+A spool file is such a stream. It opens with a JSON text that holds its version and the scan's protocol.
+"""
+
+import json
 import struct
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from recon_server.core.errors import InputError
-from recon_server.core.scan import Chunk, Scan
+from recon_server.core.protocol import Protocol
+from recon_server.core.scan import Chunk, Header, Scan
+from recon_server.core.text import quoted
 from recon_server.mrd.chunks import encode_chunk
-from recon_server.mrd.messages import CLOSE, Id, encode_text, header_from_text, read_message
+from recon_server.mrd.messages import (
+    CLOSE,
+    Id,
+    chunks_in,
+    encode_text,
+    header_from_text,
+    parse_json_object,
+    read_message,
+)
 from recon_server.mrd.wire import Reader
+
+SPOOL_VERSION = 1
+_SPOOL_MARK = b'{"recon_server_spool":'
+_ANY_TEXT = 1 << 30  # the server that took the scan may have had a higher limit
 
 
 def is_stream_file(path: Path) -> bool:
@@ -19,25 +38,50 @@ def is_stream_file(path: Path) -> bool:
     if len(start) < 7:
         return False
     number, length, first = struct.unpack("<HIc", start)
+    if number == Id.TEXT:
+        return length < _ANY_TEXT and start.endswith(b"{")
     if number == Id.CONFIG_NAME:
         return start[2:3].isalnum() or start[2:3] in b"/."
     return (number == Id.CONFIG_TEXT and length < 1 << 24) or (number == Id.HEADER and first in b"<{ \n\xef")
 
 
 def read_stream_file(path: Path) -> Scan:
-    def messages() -> Iterator[tuple[Id, object]]:
+    def messages() -> Iterator[tuple[Id, Any]]:
         with path.open("rb") as file:
-            reader = Reader(file)
+            reader = Reader(file, text_limit=_ANY_TEXT)
             while (message := read_message(reader))[0] != Id.CLOSE:
                 yield message
 
     def chunks() -> Iterator[Chunk]:
-        return (body for _, body in messages() if isinstance(body, Chunk))
+        return (chunk for message in messages() for chunk in chunks_in(*message))
 
+    spooled_protocol(path)  # checks the version
     text = next((body for kind, body in messages() if kind == Id.HEADER), None)
     if text is None:
         raise InputError("the MRD stream has no header")
     return Scan(header_from_text(str(text)), chunks)
+
+
+def spool_opening(header: Header, protocol: Protocol) -> bytes:
+    note = {"recon_server_spool": SPOOL_VERSION, "protocol": protocol.name, "values": protocol.values}
+    return encode_text(Id.TEXT, json.dumps(note, default=str)) + encode_text(Id.HEADER, header.text)
+
+
+def spooled_protocol(path: Path) -> Protocol | None:
+    """The protocol that a spool file's scan was sent with. None for any other input."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        if file.read(6 + len(_SPOOL_MARK))[6:] != _SPOOL_MARK:
+            return None
+        file.seek(2)
+        text = Reader(file).sized("<I", "the spool's opening").decode(errors="replace")
+    note = parse_json_object(text, "the spool's opening")
+    if (version := note["recon_server_spool"]) != SPOOL_VERSION:
+        raise InputError(f"this spool file has version {quoted(version)}; read it with a later release")
+    if not isinstance(note.get("values"), dict):
+        raise InputError("the spool's opening is damaged")
+    return Protocol(str(note.get("protocol")), values=note["values"])
 
 
 def write_stream_file(path: Path, scan: Scan) -> None:

@@ -1,14 +1,15 @@
 """Exact reads from a byte stream, with a bound on what one message may ask for."""
 
+import math
 import struct
 from typing import Any, Protocol
 
 import numpy as np
 
-from recon_server.core.errors import InputError, LimitError
+from recon_server.core.errors import InputError, over_limit
 from recon_server.cs.arrays import Array
 
-DEFAULT_MESSAGE_LIMIT = 1 << 30
+DEFAULT_MESSAGE_LIMIT, DEFAULT_TEXT_LIMIT = 2 << 30, 8 << 20
 
 
 class Readable(Protocol):
@@ -22,37 +23,49 @@ class StreamEnded(InputError):
 class Reader:
     """`stream` must be buffered, so that a short read means its end."""
 
-    def __init__(self, stream: Readable, message_limit: int = DEFAULT_MESSAGE_LIMIT) -> None:
-        self._stream, self.message_limit = stream, message_limit
+    def __init__(
+        self,
+        stream: Readable,
+        message_limit: int = DEFAULT_MESSAGE_LIMIT,
+        text_limit: int = DEFAULT_TEXT_LIMIT,
+    ) -> None:
+        self._stream, self._message_limit, self._text_limit = stream, message_limit, text_limit
         self.position = 0
 
-    def admit(self, size: int, what: str, limit: int | None = None) -> None:
-        limit = self.message_limit if limit is None else limit
-        if size > limit:
-            raise LimitError(f"{what} of {size} bytes is over the size limit of {limit} bytes")
+    def admit(self, size: int, what: str) -> None:
+        if size > self._message_limit:
+            raise over_limit(f"the size of {what}", size, "message_bytes", self._message_limit)
 
     def array(self, dtype: Any, shape: tuple[int, ...], what: str) -> Array:
         size = np.dtype(dtype).itemsize
         for length in shape:
             size *= length
         self.admit(size, what)
+        if not size and math.prod(max(length, 1) for length in shape) >= 1 << 48:
+            raise InputError(f"{what} has a shape that no array has")
         raw = np.empty(size, np.uint8)
         self._fill(raw, size, what)
         return np.ndarray(shape, dtype, raw)
 
-    def take(self, size: int, what: str, limit: int | None = None) -> bytes:
-        self.admit(size, what, limit)
+    def take(self, size: int, what: str) -> bytes:
+        self.admit(size, what)
         raw = bytearray(size)
         self._fill(raw, size, what)
         return bytes(raw)
 
     def unpack(self, layout: str, what: str) -> tuple[Any, ...]:
-        size = struct.calcsize(layout)
-        return struct.unpack(layout, self.take(size, what, size))
+        return struct.unpack(layout, self.take(struct.calcsize(layout), what))
 
-    def sized(self, length_layout: str, what: str, limit: int | None = None) -> bytes:
+    def sized(self, length_layout: str, what: str) -> bytes:
         """A length, then that many bytes."""
-        return self.take(self.unpack(length_layout, what)[0], what, limit)
+        return self.take(self.unpack(length_layout, what)[0], what)
+
+    def text(self, length_layout: str, what: str) -> bytes:
+        """As `sized`, for what will be parsed, and so has a lower limit."""
+        (size,) = self.unpack(length_layout, what)
+        if size > self._text_limit:
+            raise over_limit(f"the size of {what}", size, "header_bytes", self._text_limit)
+        return self.take(size, what)
 
     def _fill(self, buffer: Any, size: int, what: str) -> None:
         count = (self._stream.readinto(buffer) or 0) if size else 0

@@ -1,16 +1,22 @@
 """Runs work units on a pool of threads. The kernels release the GIL, so threads fill the cores."""
 
+import math
 import threading
+import time
 import typing
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from recon_server.core.errors import ReconError
 from recon_server.core.modality import UnitResult, WorkUnit
 from recon_server.cs.kernels import cores
+
+_PATIENCE_S = 0.25
 
 
 class Executor(typing.Protocol):
@@ -27,21 +33,30 @@ class Executor(typing.Protocol):
     def close(self) -> None: ...
 
 
-_Job = tuple[Future[UnitResult], Callable[[], UnitResult]]
+@dataclass(eq=False)
+class _Job:
+    scan_id: str
+    memory_bytes: int
+    future: Future[UnitResult]
+    run: Callable[[], UnitResult]
 
 
 class LocalExecutor:
-    """Scans take turns, so a short one is not starved behind a long one."""
+    """Scans take turns, and units run together only while they fit in `memory_bytes`.
 
-    def __init__(self, workers: int | None = None) -> None:
-        self.workers = workers or cores.COUNT
+    If long units hold every worker, a scan with nothing running gets a thread of its own, so that a short
+    scan is never starved behind a long one.
+    """
+
+    def __init__(self, workers: int | None = None, memory_bytes: float = math.inf) -> None:
+        self.workers, self._memory_bytes = workers or cores.COUNT, memory_bytes
         self._queues: dict[str, deque[_Job]] = {}
+        self._running: list[_Job] = []
         self._changed = threading.Condition()
-        self._closed = False
+        self._closed, self._threads, self._last_start = False, 0, 0.0
         # BLAS threads would compete with the workers, and change the last bits with their number.
         self._blas = threadpool_limits(1, "blas")
-        for _ in range(self.workers):
-            threading.Thread(target=self._work, name="worker", daemon=True).start()
+        self._add_thread()
 
     @property
     def queued(self) -> int:
@@ -51,38 +66,64 @@ class LocalExecutor:
     def submit(
         self, scan_id: str, unit: WorkUnit, cancelled: Callable[[], bool], carry: Any
     ) -> Future[UnitResult]:
-        future: Future[UnitResult] = Future()
+        job = _Job(scan_id, unit.memory_bytes, Future(), lambda: unit.reconstruct(cancelled, carry))
         with self._changed:
-            job = (future, lambda: unit.reconstruct(cancelled, carry))
             self._queues.setdefault(scan_id, deque()).append(job)
             self._changed.notify()
-        return future
+        return job.future
 
     def close(self) -> None:
         with self._changed:
             self._closed = True
             self._changed.notify_all()
 
+    def _add_thread(self) -> None:
+        self._threads += 1
+        threading.Thread(target=self._work, name="worker", daemon=True).start()
+
     def _work(self) -> None:
         while self._run_next():
             pass
 
+    def _next(self) -> _Job | None:
+        busy = Counter(job.scan_id for job in self._running)
+        room = self._memory_bytes - sum(job.memory_bytes for job in self._running) if busy else math.inf
+        is_full = len(self._running) >= self.workers
+        if is_full and time.monotonic() - self._last_start < _PATIENCE_S:
+            return None
+        passed_over = False
+        for scan_id in sorted(self._queues, key=busy.__getitem__):
+            if self._queues[scan_id][0].memory_bytes > room:
+                passed_over = True  # let the running scans wind down, or it would never fit
+            elif not (busy[scan_id] and (is_full or passed_over)):
+                queue = self._queues.pop(scan_id)
+                if len(queue) > 1:
+                    self._queues[scan_id] = queue
+                return queue.popleft()
+        return None
+
     def _run_next(self) -> bool:
         with self._changed:
-            self._changed.wait_for(lambda: self._queues or self._closed)
-            if not self._queues:
-                return False
-            scan_id = next(iter(self._queues))
-            queue = self._queues.pop(scan_id)
-            future, run = queue.popleft()
-            if queue:
-                self._queues[scan_id] = queue
-        if future.set_running_or_notify_cancel():
+            while (job := self._next()) is None:
+                if self._closed and not self._queues:
+                    return False
+                self._changed.wait(_PATIENCE_S if self._queues else None)
+            self._running.append(job)
+            self._last_start = time.monotonic()
+            if self._threads == len(self._running):
+                self._add_thread()
+            elif self._queues:
+                self._changed.notify()
+        if job.future.set_running_or_notify_cancel():
             try:
                 with cores.occupied():
-                    result = run()
+                    result = job.run()
             except Exception as error:
-                future.set_exception(error)
+                job.future.set_exception(error)
+            except BaseException as error:
+                job.future.set_exception(ReconError(f"its worker stopped ({type(error).__name__})"))
             else:
-                future.set_result(result)
+                job.future.set_result(result)
+        with self._changed:
+            self._running.remove(job)
         return True

@@ -1,5 +1,7 @@
 """The table of modalities, and opening a file as a scan."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from pkgutil import resolve_name
@@ -7,11 +9,13 @@ from typing import Any
 
 from recon_server.core.errors import InputError, ProtocolError
 from recon_server.core.modality import Match, Modality
-from recon_server.core.protocol import Protocol
+from recon_server.core.protocol import Catalogue, Protocol
 from recon_server.core.scan import Scan
 from recon_server.core.settings import Settings
 from recon_server.core.text import quoted
-from recon_server.mrd.stream_file import is_stream_file, read_stream_file
+from recon_server.cs import SOLVERS
+from recon_server.mrd.stream_file import is_stream_file, read_stream_file, spooled_protocol
+from recon_server.service.plugins import load_solvers
 
 # Imported on first use, so that one modality does not wait for another's libraries.
 MODALITIES = {
@@ -33,8 +37,17 @@ def settings_for(modality: Modality[Any], protocol: Protocol) -> Settings:
     stated = protocol.values.get("modality", modality.name)
     if stated != modality.name:
         raise ProtocolError(f"the protocol is for {quoted(stated)}, but this scan is {modality.name!r}")
+    if str(protocol.values.get("solver", "auto")) not in ("auto", *SOLVERS, *modality.settings.own_solvers):
+        load_solvers()  # only now, since looking for plug-ins takes a while
     settings: Settings = modality.settings.parse(protocol.values)
     return settings
+
+
+def protocol_for(path: Path | None, named: Protocol | None, overrides: Mapping[str, Any]) -> Protocol:
+    """The named protocol; or else the one that a spool file came with; or else `auto`."""
+    with suppress(OSError):  # opening the scan reports it
+        named = named or (spooled_protocol(path) if path else None)
+    return (named or Catalogue().find("auto")).overridden(overrides)
 
 
 def open_scan(path: Path, protocol: Protocol) -> Scan:

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from recon_server.core.errors import DeliveryError, InputError
-from recon_server.core.files import atomically, write_atomically
+from recon_server.core.files import atomically, remove_partials, write_atomically
 from recon_server.core.text import quoted
 from recon_server.cs.arrays import Array
 from recon_server.dicom.building import Instance
+from recon_server.dicom.intensity import Levels
 from recon_server.mrd.dataset import append_image
 from recon_server.mrd.images import MrdImage, to_mrd
 
@@ -24,6 +25,9 @@ _FRAME_MS = 50
 
 class Sink(typing.Protocol):
     """Where one scan's images go, besides its client. Both methods raise `DeliveryError`."""
+
+    @property
+    def written(self) -> Collection[Path]: ...
 
     def deliver(self, instance: Instance) -> None: ...
 
@@ -41,9 +45,8 @@ def prepare_folder(folder: Path, formats: Collection[str] = ()) -> None:
         raise DeliveryError(f"cannot use {folder} as the output folder: {error.strerror}") from None
 
 
-def grey_levels(instance: Instance) -> Array:
+def grey_levels(levels: Levels) -> Array:
     """8-bit pixels under the series' window."""
-    levels = instance.levels
     centre, width = levels.window
     return np.rint(255 * np.clip((levels.stored * levels.slope - centre) / width + 0.5, 0, 1)).astype(
         np.uint8
@@ -64,13 +67,21 @@ class FolderSink:
 
     def __init__(self, folder: Path, formats: Collection[str] = ()) -> None:
         self._folder, self._formats = folder, formats
+        self.written: set[Path] = set()
+        self._series: set[Path] = set()
         self._loops: dict[Path, dict[int, Array]] = defaultdict(dict)
         self._mrd_files: dict[Path, Any] = {}
         self._open = ExitStack()
 
     def deliver(self, instance: Instance) -> None:
         path, image = self._folder / instance.name, instance.image
+        if path.parent not in self._series:
+            self._series.add(path.parent)
+            remove_partials(path.parent)
+        if image.incomplete and path not in self.written and path.exists():
+            return  # an earlier run of this scan had at least as much of the data
         write_atomically(path, instance.dicom)
+        self.written.add(path)
         if "npy" in self._formats:
             buffer = io.BytesIO()
             np.save(buffer, image.pixels)
@@ -78,7 +89,7 @@ class FolderSink:
         if "png" in self._formats:
             frame = image.frame if image.frame < image.frames else 0
             loop = path.with_name(f"{image.instance - frame:05d}.png")
-            self._loops[loop][frame] = grey_levels(instance)
+            self._loops[loop][frame] = grey_levels(instance.levels)
             if len(self._loops[loop]) == image.frames:
                 self._write_png(loop)
         if "mrd" in self._formats:

@@ -1,7 +1,6 @@
-"""What scans share: workers, protocols, stored noise and outputs."""
+"""What scans share: workers, protocols, limits, stored noise and outputs."""
 
 from collections.abc import Callable, Sequence
-from types import TracebackType
 from typing import Self
 
 from recon_server.core.protocol import Catalogue, Protocol
@@ -9,9 +8,11 @@ from recon_server.core.records import RecordStore
 from recon_server.core.scan import Header, Scan
 from recon_server.service.events import Listener, Summary
 from recon_server.service.executor import Executor, LocalExecutor
+from recon_server.service.limits import Limits
 from recon_server.service.modalities import MODALITIES, modality_named
 from recon_server.service.outputs import Sink
-from recon_server.service.session import Session
+from recon_server.service.session import Session, new_scan_id
+from recon_server.service.status import Board
 
 
 class Service:
@@ -24,40 +25,49 @@ class Service:
         executor: Executor | None = None,
         catalogue: Catalogue | None = None,
         records: RecordStore | None = None,
+        limits: Limits | None = None,
     ) -> None:
         self.sinks = list(sinks)
-        self.executor = executor or LocalExecutor()
+        self.limits = limits or Limits()
+        self.executor = executor or LocalExecutor(memory_bytes=self.limits.scan_memory_bytes)
         self.catalogue = catalogue or Catalogue()
         self.records = records or RecordStore()
+        self.board = Board()
 
     def warm_up(self) -> None:
         for name in MODALITIES:
             modality_named(name).warm_up()
 
-    def open(self, header: Header, protocol: Protocol, listener: Listener, *, live: bool = True) -> Session:
-        sinks = [make() for make in self.sinks]
+    def open(
+        self,
+        header: Header,
+        protocol: Protocol,
+        listener: Listener,
+        *,
+        live: bool = True,
+        scan_id: str | None = None,
+        sinks: Sequence[Sink] = (),
+    ) -> Session:
+        """An earlier `scan_id` makes that scan's files and UIDs again. `sinks` join the service's own."""
         return Session(
-            header, protocol, listener, executor=self.executor, records=self.records, sinks=sinks, live=live
+            scan_id or new_scan_id(),
+            header,
+            protocol,
+            listener,
+            executor=self.executor,
+            records=self.records,
+            limits=self.limits,
+            board=self.board,
+            sinks=[*(make() for make in self.sinks), *sinks],
+            live=live,
         )
 
-    def run(self, scan: Scan, protocol: Protocol, listener: Listener) -> Summary:
+    def run(self, scan: Scan, protocol: Protocol, listener: Listener, scan_id: str | None = None) -> Summary:
         """Take a stored scan through a session."""
-        session = self.open(scan.header, protocol, listener, live=False)
-        try:
-            for chunk in scan.chunks():
-                session.add(chunk)
-        except Exception as error:
-            return session.finish(error)
-        except BaseException:
-            session.cancel()
-            session.finish()
-            raise
-        return session.finish()
+        return self.open(scan.header, protocol, listener, live=False, scan_id=scan_id).add_all(scan)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.executor.close()

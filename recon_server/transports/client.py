@@ -5,6 +5,7 @@ import secrets
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from urllib.parse import urlsplit
 
 from recon_server.core.errors import DeliveryError, InputError
@@ -14,15 +15,18 @@ from recon_server.core.text import quoted
 from recon_server.dicom.reading import read_instance
 from recon_server.service.events import Listener, Summary
 from recon_server.service.modalities import modality_named
+from recon_server.transports.credentials import Credentials
 from recon_server.transports.replies import DicomFile, Reply
 
-_DEFAULT_PORTS = {"mrd": 9002, "grpc": 9003}
+_DEFAULT_PORTS = {"mrd": 9002, "grpc": 9003, "grpcs": 9003}
 _SAFE_NAME = re.compile(r"\w[\w-]{0,80}/\d{1,10}\.dcm", re.ASCII)
 
 
-def send_scan(scan: Scan, url: str, protocol: Protocol, listener: Listener) -> Summary:
+def send_scan(
+    scan: Scan, url: str, protocol: Protocol, listener: Listener, credentials: Credentials | None = None
+) -> Summary:
     """`protocol.name` is looked up on the server, and `protocol.values` go on top of it."""
-    exchange, host, port = _parse(url)
+    exchange, host, port = _parse(url, credentials or Credentials.of())
     local_keys = modality_named(scan.header.modality).settings.local_keys
     overrides = {key: value for key, value in protocol.values.items() if key not in local_keys}
     failures: list[Exception] = []
@@ -62,7 +66,7 @@ def send_scan(scan: Scan, url: str, protocol: Protocol, listener: Listener) -> S
     return summary
 
 
-def _parse(url: str) -> tuple[Callable[..., Iterator[Reply]], str, int]:
+def _parse(url: str, credentials: Credentials) -> tuple[Callable[..., Iterator[Reply]], str, int]:
     try:
         parts = urlsplit(url)
         host, port = parts.hostname, parts.port or _DEFAULT_PORTS[parts.scheme]
@@ -73,7 +77,9 @@ def _parse(url: str) -> tuple[Callable[..., Iterator[Reply]], str, int]:
             f"{quoted(url)} is not a server's address; write mrd://HOST:PORT or grpc://HOST:PORT"
         )
     if parts.scheme == "mrd":
-        from recon_server.transports.mrd_client import exchange
-    else:
-        from recon_server.transports.grpc_client import exchange
-    return exchange, host, port
+        from recon_server.transports import mrd_client
+
+        return mrd_client.exchange, host, port
+    from recon_server.transports import grpc_client
+
+    return partial(grpc_client.exchange, credentials=credentials, tls=parts.scheme == "grpcs"), host, port

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from recon_server.core.errors import InputError, LimitError, error_of_kind
+from recon_server.core.errors import InputError, error_of_kind, over_limit
 from recon_server.core.scan import Chunk
 from recon_server.core.text import quoted
 from recon_server.dicom.building import Instance
@@ -44,15 +44,15 @@ def parsed(
     for raw in stream:
         try:
             message = kind.FromString(raw)
-            if message.HasField("part"):
-                joined += message.part.data
-            if len(joined or raw) > limit:
-                raise LimitError(f"a message is over the size limit of {limit} bytes")
+            if len(joined) + len(raw) > limit:
+                raise over_limit("the size of a message", len(joined) + len(raw), "message_bytes", limit)
             if not message.HasField("part"):
                 yield message
-            elif message.part.last:
-                yield kind.FromString(bytes(joined))
-                joined.clear()
+                continue
+            joined += message.part.data
+            if message.part.last:
+                whole, joined = kind.FromString(bytes(joined)), bytearray()
+                yield whole
         except DecodeError:
             raise InputError(f"a message is not a valid {kind.DESCRIPTOR.full_name}") from None
     if joined:
@@ -69,9 +69,9 @@ def chunk_request(chunk: Chunk) -> pb.Request:
     return request
 
 
-def chunks_of(message: pb.Chunk) -> Iterator[Chunk]:
+def chunks_of(message: pb.Chunk, limit: int = DEFAULT_MESSAGE_LIMIT) -> Iterator[Chunk]:
     acquisitions = message.acquisitions
-    reader = Reader(io.BytesIO(acquisitions))
+    reader = Reader(io.BytesIO(acquisitions), limit)
     while reader.position < len(acquisitions):
         yield read_acquisition(reader)
     arrays = {}

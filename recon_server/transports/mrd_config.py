@@ -1,15 +1,15 @@
 """Works out the protocol from what MRD clients send: a name, a chain, TOML, JSON or header parameters."""
 
-import json
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from recon_server.core.errors import InputError, ProtocolError
-from recon_server.core.protocol import Catalogue, Protocol
+from recon_server.core.protocol import Catalogue, Protocol, parse_assignments
 from recon_server.core.scan import Header
 from recon_server.core.text import closest, quoted
 from recon_server.core.xml import parse_xml
+from recon_server.mrd.messages import parse_json_object
 from recon_server.service.modalities import modality_named
 
 _NOISE_FILE_PREFIX = "GadgetronNoiseCovarianceMatrix_"
@@ -18,13 +18,17 @@ _NAME_KEYS = ("customconfig", "config")
 
 @dataclass
 class ClientConfig:
-    """`wants_events` is set by our own client, which takes progress and the summary as JSON text."""
+    """`wants_events` is set by our own client, which takes progress and the summary as JSON text.
+
+    `is_chain` says that the peer is a Gadgetron chain, for which we are an external module.
+    """
 
     name: str = "auto"
     inline: Protocol | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     noise_query: str | None = None
     wants_events: bool = False
+    is_chain: bool = False
     warnings: list[str] = field(default_factory=list)
 
     def take_config_text(self, text: str) -> None:
@@ -42,10 +46,7 @@ class ClientConfig:
         """JSON parameters. Other text is the client's own log, and is dropped."""
         if not text.lstrip().startswith("{"):
             return
-        try:
-            document = json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise ProtocolError(f"the JSON config cannot be read: {error}") from None
+        document = parse_json_object(text, "the JSON config")
         self.wants_events = document.get("events") is True
         parameters = document.get("parameters", {})
         if not isinstance(parameters, dict):
@@ -62,7 +63,12 @@ class ClientConfig:
             for element in root.iter("property")
         }
         gadgets = {name for name in classes if not name.endswith(("Reader", "Writer"))}
-        if "NoiseSummaryGadget" in classes:
+        # An <external> node sends its bare <configuration>; a client's whole chain has a stream of gadgets.
+        self.is_chain |= root.tag == "configuration" and not classes and root.find("stream") is None
+        if self.is_chain:
+            self.name = properties.pop("protocol", self.name)
+            self.parameters |= parse_assignments(f"{key}={value}" for key, value in properties.items() if key)
+        elif "NoiseSummaryGadget" in classes:
             self.noise_query = properties.get("noise_file", "").removeprefix(_NOISE_FILE_PREFIX)
         elif gadgets == {"NoiseAdjustGadget"}:
             self.name = "noise"
@@ -80,7 +86,7 @@ class ClientConfig:
             if key in _NAME_KEYS or value == "":
                 continue
             # Configs written for other servers carry their keys. A near miss is ours, and fails validation.
-            if closest(key.partition(".")[0], keys, cutoff=0.8) or self.wants_events:
+            if closest(key.partition(".")[0], keys, cutoff=0.8) or self.wants_events or self.is_chain:
                 overrides[key] = value
             else:
                 self.warnings.append(f"the parameter {quoted(key)} means nothing here and is ignored")

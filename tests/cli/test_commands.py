@@ -16,6 +16,7 @@ from recon_server.mrd.dataset import write_dataset
 from recon_server.mrd.stream_file import write_stream_file
 from support import scans
 from support.commands import dicom_files, dicom_pixels, run
+from support.servers import server_process
 
 
 @pytest.fixture(scope="module")
@@ -26,16 +27,11 @@ def raw(tmp_path_factory):
 
 
 def test_serve_send_and_replay_write_the_same_pixels(raw, tmp_path):
-    command = [sys.executable, "-m", "recon_server", "serve", "--port", "0", "--grpc-port", "0"]
-    with subprocess.Popen(
-        [*command, "--output", tmp_path / "server"], stdout=subprocess.PIPE, text=True
-    ) as server:
-        try:
-            for url in re.findall(r"(?:mrd|grpc)://[\d.:]+", server.stdout.readline()):
-                run("send", raw, "--to", url, "-o", tmp_path / url[:3])
-        finally:
-            server.send_signal(signal.SIGTERM)
-    assert server.returncode == 0
+    with server_process(tmp_path, "--output", tmp_path / "server") as server:
+        for url in (server.mrd_url, server.grpc_url):
+            run("send", raw, "--to", url, "-o", tmp_path / url[:3])
+        server.process.send_signal(signal.SIGTERM)
+        assert server.process.wait(60) == 0
     run("replay", raw, "-o", tmp_path / "replay")
     expected = dicom_pixels(tmp_path / "replay")
     assert len(expected) == 6
@@ -109,7 +105,7 @@ def test_usage_and_delivery_errors(raw, server, tmp_path):
     assert "did you mean" in run("replay", raw, "-o", tmp_path, "--set", "wieght=1", code=2).stderr
     assert "mrd://HOST" in run("send", raw, "--to", "localhost", "-o", tmp_path, code=2).stderr
     assert "output folder" in run("replay", raw, "-o", raw, code=1).stderr
-    assert "--port" in run("serve", "--port", server.port, code=1).stderr
+    assert "--port" in run("serve", "--port", server.port, "--state-dir", tmp_path, code=1).stderr
 
 
 def test_progress_bars_on_a_terminal(raw, tmp_path):

@@ -1,0 +1,109 @@
+"""Replaying many files: finding a folder's scans, and remembering which are done."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from recon_server.core.errors import DeliveryError, InputError, ReconError
+from recon_server.core.modality import Match
+from recon_server.core.protocol import Protocol
+from recon_server.mrd.stream_file import is_stream_file
+from recon_server.service.modalities import MODALITIES, modality_named
+from recon_server.service.session import new_scan_id
+
+FORMAT_VERSION = 1
+# A file with such a name is meant to be a scan, so one that cannot be recognised is a failure.
+_RAW_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".nxs")
+
+
+def holds_many_scans(path: Path, protocol: Protocol) -> bool:
+    return path.is_dir() and _match(path, protocol) == Match.NO
+
+
+def scans_under(folder: Path, protocol: Protocol, output: Path, others: list[Path]) -> Iterator[Path]:
+    """In the order of their names. Files that are not raw data are added to `others`."""
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except OSError:
+        yield folder  # for the error that opening it gives
+        return
+    least = Match.POSSIBLE if "modality" in protocol.values else Match.LIKELY
+    for path in paths:
+        if path.is_dir():
+            if path.resolve() == output.resolve() or next(path.glob("*.dcm"), None):
+                continue
+            if not holds_many_scans(path, protocol):
+                yield path
+            elif not path.is_symlink():
+                yield from scans_under(path, protocol, output, others)
+        elif path.name.endswith("_truth.npy"):
+            others.append(path)
+        elif path.suffix.lower() in _RAW_SUFFIXES or (path.is_file() and _match(path, protocol) >= least):
+            yield path
+        else:
+            others.append(path)
+
+
+def _match(path: Path, protocol: Protocol) -> Match:
+    names = [str(protocol.values["modality"])] if "modality" in protocol.values else MODALITIES
+    modalities = [modality_named(name) for name in names]
+    try:
+        if is_stream_file(path):
+            return Match.CERTAIN
+        return max(modality.recognise(path, protocol.values) for modality in modalities)
+    except (ReconError, OSError):
+        return Match.LIKELY  # opening it will say what is wrong
+
+
+class Journal:
+    """Which inputs have been replayed into an output folder, as JSON lines. It holds no file's name."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._entries: dict[str, tuple[str, bool]] = {}
+        with suppress(OSError):
+            for line in path.read_bytes().splitlines():
+                with suppress(ValueError, KeyError, TypeError):  # a kill may have cut a line short
+                    entry = json.loads(line)
+                    if entry["version"] != FORMAT_VERSION:
+                        raise InputError(f"{path} is from a later release; choose another output folder")
+                    self._entries[entry["key"]] = entry["scan_id"], entry["done"]
+
+    @staticmethod
+    def key(source: Path, *choices: object) -> str:
+        """Changes with the input, and with what is asked of it."""
+        stamps = []
+        with suppress(OSError):
+            files = sorted(source.rglob("*")) if source.is_dir() else [source]
+            stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+        text = json.dumps([str(source.resolve()), stamps, choices], sort_keys=True, default=str)
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+    def done_as(self, key: str) -> str | None:
+        """The scan's id, if it was finished."""
+        scan_id, is_done = self._entries.get(key, ("", False))
+        return scan_id if is_done else None
+
+    def begin(self, key: str) -> str:
+        """The id to use. A second attempt keeps the first one's, and so replaces its files."""
+        scan_id = self._entries.get(key, ("", False))[0] or new_scan_id()
+        self._write(key, scan_id, False)
+        return scan_id
+
+    def end(self, key: str) -> None:
+        self._write(key, self._entries[key][0], True)
+
+    def forget(self, key: str) -> None:
+        self._write(key, "", False)
+
+    def _write(self, key: str, scan_id: str, done: bool) -> None:
+        self._entries[key] = scan_id, done
+        line = json.dumps({"version": FORMAT_VERSION, "key": key, "scan_id": scan_id, "done": done})
+        try:
+            self._path.parent.mkdir(exist_ok=True)
+            with self._path.open("a") as file:
+                file.write(f"\n{line}")
+        except OSError as error:
+            raise DeliveryError(f"cannot write {self._path}: {error.strerror}") from None

@@ -1,0 +1,55 @@
+"""What one client may ask of the server."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from pydantic import BaseModel, ByteSize, ConfigDict, Field
+
+from recon_server.core.errors import LimitError, over_limit
+from recon_server.mrd.wire import DEFAULT_MESSAGE_LIMIT, DEFAULT_TEXT_LIMIT
+
+_SUBJECTS = {
+    "matrix": "the matrix size",
+    "coils": "the number of coils",
+    "iterations": "the number of iterations",
+    "scan_memory_bytes": "the memory that the scan needs",
+    "header_bytes": "the size of the header",
+    "scans": "the number of scans at once",
+}
+
+
+def _most_of_memory() -> ByteSize:
+    """Three quarters of the machine's memory, or of the container's."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 1 << 34
+    with suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return ByteSize(total * 3 // 4)
+
+
+class Limits(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    message_bytes: ByteSize = Field(default=ByteSize(DEFAULT_MESSAGE_LIMIT), gt=0)
+    header_bytes: ByteSize = Field(default=ByteSize(DEFAULT_TEXT_LIMIT), gt=0)
+    matrix: int = Field(default=16384, gt=0)
+    coils: int = Field(default=512, gt=0)
+    iterations: int = Field(default=10_000, gt=0)
+    scan_memory_bytes: ByteSize = Field(default_factory=_most_of_memory, gt=0)
+    unread_bytes: ByteSize = Field(default=ByteSize(16 << 30), gt=0)
+    scans: int = Field(default=32, gt=0)
+    idle_s: float = Field(default=3600, gt=0, le=1e6)
+
+    @property
+    def connections(self) -> int:
+        """Room for clients that are about to start, or are reading their last images."""
+        return 4 * self.scans + 16
+
+    def idle(self) -> LimitError:
+        return LimitError(
+            f"the client sent nothing for the limit idle_s = {self.idle_s:g}; --limit raises it"
+        )
+
+    def require(self, name: str, amount: int) -> None:
+        if amount > getattr(self, name):
+            raise over_limit(_SUBJECTS[name], amount, name, getattr(self, name))

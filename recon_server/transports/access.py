@@ -1,0 +1,109 @@
+"""Who may connect to a server."""
+
+import hmac
+import ipaddress
+import socket
+import ssl
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from recon_server.core.errors import InputError
+from recon_server.core.text import decode_text, quoted
+
+if TYPE_CHECKING:
+    from recon_server.service.configuration import ServerSettings
+
+_LOOPBACK = [ipaddress.ip_network("127.0.0.0/8"), ipaddress.ip_network("::1")]
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host.lower() == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+def host_and_port(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def address_family(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET
+
+
+def read_secret(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def checked_token(token: str | None, file: Path | None) -> str | None:
+    if file is not None:
+        token = decode_text(read_secret(file), f"the token file {file}")
+    if token is None:
+        return None
+    token = token.strip()
+    if not (token and token.isascii() and token.isprintable()):
+        raise InputError("a token must be one line of ASCII; `openssl rand -hex 32` makes one")
+    return token
+
+
+def check_key_pair(certificate: Path | None, key: Path | None, authority: Path | None) -> None:
+    """gRPC itself would only say that it cannot bind, or cannot connect."""
+    if (certificate is None) != (key is None):
+        raise InputError("--tls-cert and --tls-key go together")
+    for path in filter(None, (certificate, key, authority)):
+        read_secret(path)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        if certificate:
+            context.load_cert_chain(certificate, key, password="")
+    except ssl.SSLError:
+        raise InputError(
+            f"{certificate} and {key} are not a PEM certificate and its unencrypted key"
+        ) from None
+    try:
+        if authority:
+            context.load_verify_locations(authority)
+    except ssl.SSLError:
+        raise InputError(f"{authority} is not a PEM certificate") from None
+
+
+class Access:
+    """MRD and the status page go by the peer's address. So does gRPC, unless its clients have credentials."""
+
+    def __init__(self, settings: "ServerSettings") -> None:
+        self._networks = settings.allow or _LOOPBACK
+        self._token = checked_token(
+            settings.token.get_secret_value() if settings.token else None, settings.token_file
+        )
+        self.has_credentials = bool(self._token or settings.tls_client_ca)
+        check_key_pair(settings.tls_cert, settings.tls_key, settings.tls_client_ca)
+        if settings.tls_client_ca and not settings.tls_cert:
+            raise InputError("--tls-client-ca needs the server's own --tls-cert and --tls-key")
+        if is_loopback(settings.host):
+            return
+        if not (settings.allow or self.has_credentials):
+            raise InputError(
+                f"--host {quoted(settings.host)} opens the server to the network, and MRD has no "
+                "authentication; list who may connect, as in --allow 192.0.2.0/24"
+            )
+        if self._token and not settings.tls_cert:
+            raise InputError("a token would cross the network in the clear; add --tls-cert and --tls-key")
+
+    def allows(self, peer: str) -> bool:
+        try:
+            address = ipaddress.ip_address(peer.partition("%")[0])
+        except ValueError:
+            return False
+        address = getattr(address, "ipv4_mapped", None) or address
+        return any(address in network for network in self._networks)
+
+    def accepts_token(self, authorization: str) -> bool:
+        expected = f"Bearer {self._token}".encode()
+        return self._token is None or hmac.compare_digest(authorization.encode(errors="replace"), expected)
+
+
+def refusal(peer: str) -> str:
+    return f"{peer} is not in an allowed network; the server's --allow lists them"
