@@ -33,7 +33,14 @@ class Torso:
         draw(tissues.FAT, 0.9, 0.68 + chest, 0, chest)
         draw(tissues.MUSCLE, 0.85, 0.63 + chest, 0, chest)
         for angle in np.radians(np.arange(20, 360, 40)):
-            draw(tissues.MARROW, 0.045, 0.02, 0.79 * np.cos(angle), 0.575 * np.sin(angle), np.degrees(angle) + 90)
+            draw(
+                tissues.MARROW,
+                0.045,
+                0.02,
+                0.79 * np.cos(angle),
+                0.575 * np.sin(angle),
+                np.degrees(angle) + 90,
+            )
         for side in (-1, 1):
             draw(tissues.LUNG, 0.31, 0.44, side * 0.4, 0.02, side * 8)
             for vessel_x, vessel_y, radius in ((0.56, 0.16, 0.012), (0.6, -0.05, 0.016), (0.48, 0.3, 0.009)):

@@ -103,7 +103,9 @@ class _Scanner:
         spectrum = np.stack(planes[design.partitions // 2 :] + planes[: design.partitions // 2])
         del planes
         spectrum = scipy.fft.fft(spectrum, axis=0, norm="ortho", overwrite_x=True)
-        mask = self._volume_mask() if trajectory is None else np.ones((design.partitions, len(trajectory)), bool)
+        mask = (
+            self._volume_mask() if trajectory is None else np.ones((design.partitions, len(trajectory)), bool)
+        )
         partitions = np.flatnonzero(mask.any(axis=1))
         for partition in partitions:
             steps = np.flatnonzero(mask[partition])
@@ -118,7 +120,9 @@ class _Scanner:
     def _mask(self, phase: int) -> Array:
         """(ky, kx). Frames share their calibration, so each has a smaller centre."""
         size, acceleration, kind = self._design.size, self._design.acceleration, self._design.sampling
-        centre = min(24, size // 4) if self._design.phases == 1 else int(np.clip(size / acceleration / 4, 2, 8))
+        centre = (
+            min(24, size // 4) if self._design.phases == 1 else int(np.clip(size / acceleration / 4, 2, 8))
+        )
         if kind == "poisson":
             return sampling.poisson_disc((size, size), acceleration, min(24, size // 4), self._rng)
         if kind == "variable-density":
@@ -135,7 +139,9 @@ class _Scanner:
         if self._design.sampling != "regular":
             return sampling.poisson_disc(shape, acceleration, centre, self._rng)
         mask, along_z = np.zeros(shape, bool), int(acceleration**0.5)
-        mask[np.ix_(sampling.regular(shape[0], along_z), sampling.regular(shape[1], acceleration / along_z))] = True
+        mask[
+            np.ix_(sampling.regular(shape[0], along_z), sampling.regular(shape[1], acceleration / along_z))
+        ] = True
         mask[np.ix_(*(sampling.central(n, min(centre, n)) for n in shape))] = True
         return mask
 
@@ -167,5 +173,7 @@ class _Scanner:
         for name, value in fields.items():
             (heads if name in (ACQUISITION_HEADER.names or ()) else heads["idx"])[name] = value
         heads["flags"][-1] |= Flag.LAST_IN_SLICE * bool(is_last)
-        self._chunks.append(readouts_chunk(heads, noisy if mask is None else noisy * mask[:, None], trajectory))
+        self._chunks.append(
+            readouts_chunk(heads, noisy if mask is None else noisy * mask[:, None], trajectory)
+        )
         self._count += count

@@ -31,7 +31,9 @@ class MriDesign:
     def __post_init__(self) -> None:
         for name, known in (("phantom", PHANTOMS), ("sampling", SAMPLINGS)):
             if getattr(self, name) not in known:
-                raise InputError(f"unknown {name} {quoted(getattr(self, name))}; choose from {', '.join(known)}")
+                raise InputError(
+                    f"unknown {name} {quoted(getattr(self, name))}; choose from {', '.join(known)}"
+                )
         if self.partitions > 1 and (self.slices > 1 or self.phases > 1 or self.sampling in ("k-t", "spiral")):
             raise InputError("a 3-D scan has one slab and one phase, and no k-t or spiral sampling")
         if not 0 <= self.ejection_fraction <= 0.85:

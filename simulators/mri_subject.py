@@ -36,7 +36,9 @@ class Subject:
         return maps
 
     def coil_images(self, z: float, cycle: float = 0.0, breath: float = 0.0) -> Array:
-        images: Array = self._maps(z) * self._phantom(self._axis[None, :], -self._axis[:, None], z, cycle, breath)
+        images: Array = self._maps(z) * self._phantom(
+            self._axis[None, :], -self._axis[:, None], z, cycle, breath
+        )
         return images
 
     def on_grid(self, coil_images: Array) -> Array:
@@ -51,7 +53,9 @@ class Subject:
         import finufft
 
         kx, ky = np.ascontiguousarray(2 * np.pi / _FINER * trajectory.reshape(-1, 2).T, np.float32)
-        values = finufft.nufft2d2(ky, kx, coil_images, eps=1e-5, isign=-1, nthreads=1)
+        values = finufft.nufft2d2(
+            ky, kx, coil_images, eps=max(1e-4, 4e-7 * self._design.size), isign=-1, nthreads=1
+        )
         samples: Array = values.reshape(-1, *trajectory.shape[:2]) / (_FINER**2 * self._design.size)
         return samples
 

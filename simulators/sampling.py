@@ -7,6 +7,7 @@ import numpy as np
 from recon_server.simulators.simulation import Array
 
 _GOLDEN_FRACTION = (5**0.5 - 1) / 2
+_SPIRAL_TURNS = 4
 
 
 def central(size: int, count: int) -> Array:
@@ -52,7 +53,9 @@ def poisson_disc(shape: tuple[int, int], acceleration: float, centre: int, rng: 
             row, column = divmod(index, shape[1])
             if not blocked[row + reach, column + reach]:
                 mask[row, column] = True
-                blocked[row : row + 2 * reach + 1, column : column + 2 * reach + 1] |= distances < spacing[index]
+                blocked[row : row + 2 * reach + 1, column : column + 2 * reach + 1] |= (
+                    distances < spacing[index]
+                )
         mask[np.ix_(*(central(n, min(centre, n)) for n in shape))] = True
         return mask
 
@@ -74,13 +77,16 @@ def golden_radial(size: int, acceleration: float, frame: int) -> Array:
 
 
 def spiral(size: int, acceleration: float, frame: int) -> Array:
-    """(arm, sample, xy): dense at the centre, and `acceleration` times under Nyquist on average."""
-    turns = 4
-    count = max(round(size / 2 / turns / acceleration), 1)
-    # Sampled evenly along an arm, at about twice the Nyquist rate.
-    progress = np.linspace(0, 1, 2 * turns * size) ** 0.5
+    """(arm, sample, xy): `acceleration` times under Nyquist on average, with turns that widen outward."""
+    count = max(round(size / 2 / _SPIRAL_TURNS / acceleration), 1)
+    radius = np.linspace(0, 1, 4096)
+    turns = np.log1p(radius * acceleration**2) / np.log1p(acceleration**2) * _SPIRAL_TURNS
+    arm = 0.5 * radius * np.exp(2j * np.pi * turns)
+    length = np.concatenate([[0], np.cumsum(np.abs(np.diff(arm)))])
+    # Sampled evenly along the arm, at twice the Nyquist rate.
+    arm = np.interp(np.linspace(0, length[-1], round(2 * size * length[-1])), length, arm)
     angles = 2 * np.pi * (np.arange(count) + frame * _GOLDEN_FRACTION) / count
-    return _as_pairs(np.exp(1j * angles)[:, None] * 0.5 * progress**2 * np.exp(2j * np.pi * turns * progress))
+    return _as_pairs(np.exp(1j * angles)[:, None] * arm)
 
 
 def _as_pairs(points: Array) -> Array:

@@ -62,4 +62,11 @@ def cine(
 
     shared = {"size": size, "coils": coils, "slices": slices, "acceleration": acceleration, "noise": noise}
     heart = {"phases": phases, "ejection_fraction": ejection_fraction, "breathing": breathing}
-    emit(simulate_cine(sampling=sampling, seed=seed, **shared, **heart), output, to, pace, protocol, assignments)
+    emit(
+        simulate_cine(sampling=sampling, seed=seed, **shared, **heart),
+        output,
+        to,
+        pace,
+        protocol,
+        assignments,
+    )

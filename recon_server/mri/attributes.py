@@ -103,7 +103,7 @@ def plane(head: Array, encoding: Encoding) -> Plane:
     column = column - (column @ row) * row
     column = column / np.linalg.norm(column)
     normal = normal / np.linalg.norm(normal) if normal.any() else np.cross(row, column)
-    dx, dy, dz = np.divide(encoding.recon.fov_mm, encoding.recon.matrix).tolist()
+    dx, dy, dz = np.divide(encoding.recon.fov_mm, (*encoding.recon.matrix[:2], encoding.partitions)).tolist()
     return Plane((dy, dx), dz, *(tuple(vector.tolist()) for vector in (position, row, column, normal)))
 
 

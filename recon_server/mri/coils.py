@@ -1,31 +1,49 @@
-"""Coil compression and combination."""
+"""One matrix that normalises, whitens and compresses the coils."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from recon_server.cs.arrays import Array, energy
+from recon_server.cs.arrays import Array
+from recon_server.mri.noise import Whitening, estimate_sigma
 
 _ALWAYS_KEPT, _MOST_KEPT = 8, 16
 _LOST_ENERGY = 1e-3
 
 
-def mix(matrix: Array, data: Array) -> Array:
-    """Apply (virtual coil, coil) to (coil, ...)."""
-    mixed: Array = matrix.astype(np.complex64) @ data.reshape(len(data), -1)
-    return mixed.reshape(len(matrix), *data.shape[1:])
+@dataclass(frozen=True)
+class Mixing:
+    """`matrix` is (virtual coil, coil). Mixed data has noise `sigma`, and is the original over `unit`."""
 
+    matrix: Array
+    unit: float
+    sigma: float
 
-def compression_matrix(samples: Array, sigma: float, count: int | None) -> Array:
-    """The principal components of (coil, ...) data: `count`, or those with all but 0.1 % of the signal."""
-    flat = samples.reshape(len(samples), -1)
-    values, vectors = np.linalg.eigh((flat @ flat.conj().T).astype(complex) / flat.shape[1])
-    if count is None:
-        signal = np.maximum(values - sigma**2, 0)
-        needed = np.count_nonzero(np.cumsum(signal) > _LOST_ENERGY * signal.sum())
-        count = int(np.clip(needed, _ALWAYS_KEPT, _MOST_KEPT))
-    matrix: Array = vectors[:, ::-1][:, :count].conj().T
-    return matrix
+    @classmethod
+    def of(cls, data: Array, outer_samples: Array, whitening: Whitening | None) -> Self:
+        parts = data.view(np.float32)
+        # A power of two keeps squares within single precision and changes no digit.
+        unit = 2.0 ** math.frexp(max(float(parts.max()), -float(parts.min())))[1]
+        mixing = cls((whitening.matrix if whitening else np.eye(len(data))) / unit, unit, 0.0)
+        sigma = estimate_sigma(mixing(outer_samples))
+        # The data's own figure is an upper bound, and knows of averaging.
+        return replace(mixing, sigma=min(sigma, whitening.sigma / unit) if whitening else sigma)
 
+    def __call__(self, data: Array) -> Array:
+        """Apply to (coil, ...)."""
+        mixed: Array = self.matrix.astype(np.complex64) @ data.reshape(len(data), -1)
+        return mixed.reshape(len(self.matrix), *data.shape[1:])
 
-def root_sum_of_squares(coil_images: Array) -> Array:
-    combined: Array = np.sqrt(energy(coil_images).sum(axis=0))
-    return combined
+    def compressed(self, samples: Array, count: int | None) -> Self:
+        """To the principal components of `samples`: `count`, or those with all but 0.1 % of the signal."""
+        if (count or _ALWAYS_KEPT) >= len(self.matrix):
+            return self
+        flat = self(samples).reshape(len(self.matrix), -1)
+        values, vectors = np.linalg.eigh((flat @ flat.conj().T).astype(complex) / flat.shape[1])
+        if count is None:
+            signal = np.maximum(values - self.sigma**2, 0)
+            needed = np.count_nonzero(np.cumsum(signal) > _LOST_ENERGY * signal.sum())
+            count = int(np.clip(needed, _ALWAYS_KEPT, _MOST_KEPT))
+        return replace(self, matrix=vectors[:, ::-1][:, :count].conj().T @ self.matrix)

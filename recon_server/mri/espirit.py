@@ -10,26 +10,59 @@ LEAST_LINES = 6
 _GRID = 48
 _SUBSPACE_THRESHOLD = 0.01
 _SUPPORT_EIGENVALUE = 0.85
-_SUPPORT_BRIGHTNESS = 0.1
+_SUPPORT_BRIGHTNESS, _FOLDED_BRIGHTNESS = 0.1, 0.15
+_SECOND_EIGENVALUE, _FOLDED_EIGENVALUE = 0.7, 0.9
 
 
-def espirit_maps(calibration: Array, shape: tuple[int, int], image_centre: Array | None = None) -> Array:
+def espirit_maps(
+    calibration: Array, shape: tuple[int, int], image_centre: Array | None = None, sets: int | None = 1
+) -> Array:
     """Maps (coil, y, x) of unit norm, zero outside the object, from centred k-space (coil, ky, kx).
 
     The maps take on the smooth phase of the image, which leaves little to recover in its imaginary part.
     `image_centre` is the image's own central k-space, where the calibration is another scan's.
+    Two `sets` give (set, coil, y, x); None gives two only if the object folds over.
     """
-    calibration = calibration / (np.abs(calibration).max() or 1)
     grid = (min(_GRID, shape[0]), min(_GRID, shape[1]))
-    coarse = low_resolution(calibration, grid).transpose(1, 2, 0)
-    vectors, eigenvalues = _dominant(_pixel_operator(calibration, grid), coarse)
+    normalised = calibration / (np.abs(calibration).max() or 1)
+    coarse, operator = low_resolution(normalised, grid).transpose(1, 2, 0), _pixel_operator(normalised, grid)
+    vectors, eigenvalues = _dominant(operator, coarse)
     # Whatever is plainly bright is kept, even where the calibration explains it poorly.
     brightness = np.sqrt(energy(coarse).sum(axis=-1))
     bright = brightness / (_SUPPORT_BRIGHTNESS * np.percentile(brightness, 99) or 1)
     inside = np.maximum(eigenvalues / _SUPPORT_EIGENVALUE, np.minimum(bright, 1.1))
-    if image_centre is not None:
+    if image_centre is not None and image_centre is not calibration:
         coarse = low_resolution(image_centre / (np.abs(image_centre).max() or 1), grid).transpose(1, 2, 0)
-    return interpolate_maps(vectors, coarse, inside, shape)
+    first = interpolate_maps(vectors, coarse, inside, shape)
+    if sets == 1 or (sets is None and not _folds_over(operator, vectors, eigenvalues, brightness)):
+        return first
+    others, other_values = _second(operator, vectors, eigenvalues)
+    flat = (others * other_values[..., None] ** 4).reshape(-1, others.shape[-1])
+    reference = np.broadcast_to(np.linalg.eigh(flat.T @ flat.conj())[1][:, -1], others.shape)
+    second = interpolate_maps(others, reference, other_values / _SECOND_EIGENVALUE, shape)
+    second -= first * np.sum(first.conj() * second, axis=0)  # interpolation leaves them not quite orthogonal
+    return np.stack([first, second])
+
+
+def _second(operator: Array, vectors: Array, eigenvalues: Array) -> tuple[Array, Array]:
+    rest = operator - eigenvalues[..., None, None] * vectors[..., :, None] * vectors[..., None, :].conj()
+    strongest = np.einsum("...cc->...c", rest).real.argmax(axis=-1)
+    return _dominant(rest, np.take_along_axis(rest, strongest[..., None, None], -1)[..., 0])
+
+
+def _folds_over(operator: Array, vectors: Array, eigenvalues: Array, brightness: Array) -> bool:
+    """Whether the object crosses the edge of the field, and two coil patterns fit well inside that edge."""
+    bright = brightness > _FOLDED_BRIGHTNESS * np.percentile(brightness, 99)
+    inner = np.zeros_like(bright)
+    if len(bright) > 6:
+        inner[[2, -2]] = bright[[2, -2]] & bright[0]
+    if len(bright.T) > 6:
+        inner[:, [2, -2]] |= bright[:, [2, -2]] & bright[:, :1]
+    if inner.sum() < 4:
+        return False
+    return bool(
+        np.sum(_second(operator[inner], vectors[inner], eigenvalues[inner])[1] > _FOLDED_EIGENVALUE) >= 4
+    )
 
 
 def low_resolution(centre: Array, shape: tuple[int, int]) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from xml.etree.ElementTree import Element
 
 from recon_server.core.errors import InputError
@@ -35,6 +36,24 @@ class Encoding:
     def count(self, counter: str) -> int:
         """How many values of a counter the header declares."""
         return self.limits[counter].maximum + 1 if counter in self.limits else 1
+
+    @cached_property
+    def centre(self) -> tuple[int, int]:
+        """The line and the partition at k = 0."""
+
+        def along(counter: str, size: int) -> int:
+            steps = self.limits.get(counter)
+            if steps and steps.center:
+                return steps.center
+            return (steps.minimum + steps.maximum + 1) // 2 if steps and steps.maximum else size // 2
+
+        _, rows, depth = self.encoded.matrix
+        return along("kspace_encoding_step_1", rows), along("kspace_encoding_step_2", depth)
+
+    @property
+    def partitions(self) -> int:
+        """The images that one volume makes; 1 for a 2-D scan."""
+        return self.recon.matrix[2] if self.encoded.matrix[2] > 1 else 1
 
 
 class MrdHeader:

@@ -1,104 +1,95 @@
-"""Cartesian readouts put in their places, and the grids that they are put on."""
+"""Cartesian readouts put in their places on a grid."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recon_server.core.errors import InputError
 from recon_server.cs.arrays import Array
-from recon_server.cs.fourier import to_image, to_kspace
-from recon_server.mrd.layout import ACQUISITION_HEADER, Flag
+from recon_server.cs.fourier import to_image
+from recon_server.mrd.layout import Flag
+from recon_server.mri.readouts import Readouts
 
-
-@dataclass
-class Readouts:
-    """Readouts as they came. `lines` counts from the centre of k-space; `numbers` from the scan's start."""
-
-    heads: list[bytes] = field(default_factory=list)
-    data: list[Array] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
-    numbers: list[int] = field(default_factory=list)
-    nbytes: int = 0
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def __add__(self, other: "Readouts") -> "Readouts":
-        return Readouts(*(getattr(self, name) + getattr(other, name) for name in vars(self)))
-
-    def append(self, head: bytes, data: Array, line: int, number: int) -> None:
-        self.heads.append(head)
-        self.data.append(data)
-        self.lines.append(line)
-        self.numbers.append(number)
-        self.nbytes += data.nbytes
-
-    @property
-    def coils(self) -> int:
-        return len(self.data[0])
-
-    def headers(self) -> Array:
-        return np.frombuffer(b"".join(self.heads), ACQUISITION_HEADER)
-
-    def central_header(self) -> Array:
-        head: Array = np.frombuffer(self.heads[int(np.argmin(np.abs(self.lines)))], ACQUISITION_HEADER)[0]
-        return head
-
-    def with_coils(self, coils: int) -> "Readouts":
-        kept = Readouts()
-        for head, data, line, number in zip(self.heads, self.data, self.lines, self.numbers, strict=True):
-            if len(data) == coils:
-                kept.append(head, data, line, number)
-        return kept
+CALIBRATION_SIZE = 24
+_ZEROS_THAT_ARE_GAPS = 0.05
 
 
 @dataclass(frozen=True)
 class Lines:
-    """`data` is (coil, line, kx), centred in kx, with repeats averaged. `lines` ascends, 0 at the centre."""
+    """`data` is (coil, n, kx), centred in kx, with repeats averaged; `sampled` is (n, kx).
+
+    Entry n is line `lines[n]`, counted from the centre, of frame or partition `planes[n]`.
+    """
 
     data: Array
+    sampled: Array
     lines: Array
-    sampled_columns: Array
+    planes: Array
 
-    def centre(self, most_lines: int, most_columns: int) -> Array:
-        """The fully sampled block (coil, ky, kx) around k = 0."""
-        width = self.data.shape[-1]
-        rows = min(central_run(self.lines), most_lines)
-        columns = min(central_run(np.flatnonzero(self.sampled_columns) - width // 2), most_columns)
-        first, left = int(np.searchsorted(self.lines, -(rows // 2))), width // 2 - columns // 2
-        return self.data[:, first : first + rows, left : left + columns]
+    @property
+    def is_whole_readouts(self) -> bool:
+        """False where readouts have holes, as when k-space was sampled in points."""
+        return bool(self.sampled[:, self.sampled.any(axis=0)].mean() > 1 - _ZEROS_THAT_ARE_GAPS)
+
+    @property
+    def columns(self) -> Array:
+        """The sampled kx, counted from the centre."""
+        return np.flatnonzero(self.sampled.any(axis=0)) - int(self.data.shape[-1] // 2)
+
+    @property
+    def has_gaps(self) -> bool:
+        spanned = (np.ptp(self.lines) + 1) * (np.ptp(self.planes) + 1)
+        return bool(len(self.lines) < spanned) or not self.is_whole_readouts
 
     def outer_samples(self) -> Array:
         """(coil, sample) from the corners of the sampled k-space."""
-        columns = np.flatnonzero(self.sampled_columns)
-        far_columns = columns[np.argsort(-np.abs(columns - self.data.shape[-1] // 2), kind="stable")]
-        far_lines = np.argsort(-np.abs(self.lines), kind="stable")[: len(self.lines) // 2 + 1]
-        corners = self.data[:, far_lines[:, None], far_columns[: len(columns) // 4 + 1]]
-        return corners.reshape(len(corners), -1)
+        columns = self.columns[np.argsort(-np.abs(self.columns), kind="stable")][: len(self.columns) // 4 + 1]
+        far = np.argsort(-np.abs(self.lines), kind="stable")[: min(len(self.lines) // 2 + 1, 256)]
+        corners = np.ix_(far, columns + self.data.shape[-1] // 2)
+        return self.data[:, corners[0], corners[1]][:, self.sampled[corners]]
 
-    def on_grid(self, data: Array, rows: int) -> Array:
-        """Spread (coil, line, x) over `rows` rows."""
-        grid = np.zeros((len(data), rows, data.shape[-1]), np.complex64)
-        grid[:, self.lines + rows // 2] = data
-        return grid
+    def along_x(self, columns: int) -> "Lines":
+        """In (ky, x) space, cropped to the central `columns`."""
+        hybrid = np.empty((*self.data.shape[:2], columns), np.complex64)
+        step = max((1 << 20) // self.data[0].size, 1)  # a volume goes coil by coil, to bound the temporaries
+        for first in range(0, len(hybrid), step):
+            hybrid[first : first + step] = resized(
+                to_image(self.data[first : first + step], (-1,)), columns, -1
+            )
+        return replace(self, data=hybrid, sampled=np.ones((len(self.lines), 1), bool))
+
+    def on_grid(self, planes: int, rows: int) -> tuple[Array, Array]:
+        """The data (plane, coil, ky, x) and its mask (plane, ky, x or 1), for planes counted from 0."""
+        grid = np.zeros((planes, len(self.data), rows, self.data.shape[-1]), np.complex64)
+        mask = np.zeros((planes, rows, self.sampled.shape[-1]), bool)
+        grid[self.planes, :, self.lines + rows // 2] = self.data.swapaxes(0, 1)
+        mask[self.planes, self.lines + rows // 2] = self.sampled
+        return grid, mask
+
+    def averaged(self, rows: int) -> tuple[Array, Array]:
+        """The mean over frames (coil, ky, x) of the central `rows`, and its mask (ky, x or 1)."""
+        kept = np.flatnonzero((self.lines >= -(rows // 2)) & (self.lines < rows - rows // 2))
+        total = np.zeros((len(self.data), rows, self.data.shape[-1]), np.complex64)
+        counts = np.zeros((rows, self.sampled.shape[-1]), np.float32)
+        for index, row in zip(kept, self.lines[kept] + rows // 2, strict=True):
+            total[:, row] += self.data[:, index]
+            counts[row] += self.sampled[index]
+        total /= np.maximum(counts, 1)
+        return total, counts > 0
 
 
-def central_run(lines: Array | list[int]) -> int:
-    """The length n of the longest complete run -(n // 2) .. (n - 1) // 2."""
-    present, count = set(np.asarray(lines).tolist()), 0
-    while (-(count + 1) // 2 if count % 2 else count // 2) in present:
-        count += 1
-    return count
+def place(readouts: Readouts, columns: int, planes: Iterable[int] | None = None) -> Lines:
+    """Drop discarded samples, turn reversed readouts, and put k = 0 at `columns // 2`.
 
-
-def place(readouts: Readouts, columns: int) -> Lines:
-    """Drop discarded samples, turn reversed readouts, and put k = 0 at `columns // 2`."""
-    lines, slots = np.unique(readouts.lines, return_inverse=True)
-    total = np.zeros((readouts.coils, len(lines), columns), np.complex64)
-    counts = np.zeros((len(lines), columns), np.float32)
+    Where many samples are zero in every coil, they count as not sampled.
+    """
+    pairs = np.column_stack([readouts.partitions if planes is None else list(planes), readouts.lines])
+    places, slots = np.unique(pairs, axis=0, return_inverse=True)
+    total = np.zeros((readouts.coils, len(places), columns), np.complex64)
+    counts = np.zeros((len(places), columns), np.float32)
     fields = readouts.headers()[["flags", "center_sample", "discard_pre", "discard_post"]].tolist()
-    for data, slot, (flags, centre, first, last) in zip(readouts.data, slots, fields, strict=True):
-        samples = data.shape[1]
+    for readout, slot, (flags, centre, first, last) in zip(readouts, slots.ravel(), fields, strict=True):
+        data, samples = readout.data, readout.data.shape[1]
         stop, is_stated = samples - last, 0 < centre < samples or (centre == 0 and samples < columns * 0.6)
         if flags & Flag.REVERSED:
             data, centre, first, stop = data[:, ::-1], samples - 1 - centre, last, samples - first
@@ -110,20 +101,41 @@ def place(readouts: Readouts, columns: int) -> Lines:
             total[:, slot, first + shift : stop + shift] += data[:, first:stop]
             counts[slot, first + shift : stop + shift] += 1
     if not np.isfinite(total.view(np.float32)).all():
-        _refuse_non_finite(readouts)
+        raise readouts.non_finite_error()
     if counts.max() > 1:
         total /= np.maximum(counts, 1)
-    return Lines(total, lines, counts.max(axis=0) > 0)
+    sampled, filled = counts > 0, np.asarray(total.any(axis=0))
+    if not 0 < filled.sum() < (1 - _ZEROS_THAT_ARE_GAPS) * sampled.sum():
+        return Lines(total, sampled | (not sampled.any()), places[:, 1], places[:, 0])
+    kept = filled.any(axis=1)
+    return Lines(total[:, kept], filled[kept], places[kept, 1], places[kept, 0])
 
 
-def _refuse_non_finite(readouts: Readouts) -> None:
-    for head, data, number in zip(readouts.headers(), readouts.data, readouts.numbers, strict=True):
-        for coil, sample in np.argwhere(~np.isfinite(data))[:1]:
-            raise InputError(
-                f"readout {number} (line {head['idx']['kspace_encode_step_1']}) holds a NaN or infinite "
-                f"value at channel {coil}, sample {sample}"
-            )
-    raise InputError("the samples are too large to average in single precision")
+def central_run(lines: Iterable[int]) -> int:
+    """The length n of the longest complete run -(n // 2) .. (n - 1) // 2."""
+    present, count = set(lines), 0
+    while (-(count + 1) // 2 if count % 2 else count // 2) in present:
+        count += 1
+    return count
+
+
+def central_block(mask: Array, most: int = CALIBRATION_SIZE) -> tuple[int, int]:
+    """The largest fully sampled (rows, columns) around the centre of `mask`, grown evenly."""
+    limits = [min(most, n) for n in mask.shape]
+    grown = bool(mask[mask.shape[0] // 2, mask.shape[1] // 2])
+    size = [int(grown)] * 2
+    while grown:
+        grown = False
+        for axis in (0, 1):
+            trial = [n + (index == axis) for index, n in enumerate(size)]
+            if trial[axis] <= limits[axis] and resized(resized(mask, trial[0], 0), trial[1], 1).all():
+                size, grown = trial, True
+    return size[0], size[1]
+
+
+def fitting_size(steps: list[int], stated: int) -> int:
+    """The encoded matrix, grown if the steps do not fit."""
+    return max(stated, -2 * min(steps), 2 * max(steps) + 1)
 
 
 def resized(array: Array, size: int, axis: int) -> Array:
@@ -135,12 +147,3 @@ def resized(array: Array, size: int, axis: int) -> Array:
     padding = [(0, 0)] * array.ndim
     padding[axis] = (size // 2 - length // 2, size - length - (size // 2 - length // 2))
     return np.pad(array, padding)
-
-
-def to_recon_axis(image: Array, axis: int, encoded_fov: float, recon_fov: float, size: int) -> Array:
-    """Resample a complex image to the recon space's pixel size, and crop or pad it to `size`."""
-    length = image.shape[axis]
-    fine = max(round(size * encoded_fov / recon_fov), 1)
-    if fine != length:
-        image = to_image(resized(to_kspace(image, (axis,)), fine, axis), (axis,)) * (fine / length) ** 0.5
-    return resized(image, size, axis)

@@ -19,21 +19,22 @@ class Numbering:
             for counter in ("slice", "repetition", "phase")
         )
         self.frames = self._repetitions * self.phases
-        self._numbers: dict[Key, int] = {}
+        self._depth = encoding.partitions
+        self._numbers: dict[tuple[Key, int], int] = {}
         self._taken: set[int] = set()
 
     def frame(self, key: Key) -> int:
         return key.repetition * self.phases + key.phase
 
-    def instance(self, key: Key) -> int:
-        if key not in self._numbers:
+    def instance(self, key: Key, partition: int) -> int:
+        if (key, partition) not in self._numbers:
             self._slices = max(self._slices, key.slice + 1)
-            frame = self.frame(key)
-            number = 1 + (key.slice * self.frames + frame)
+            frame, place = self.frame(key), key.slice * self._depth + partition
+            number = 1 + place * self.frames + frame
             if frame >= self.frames:
-                number = 1 + frame * self._slices + key.slice
+                number = 1 + frame * self._slices * self._depth + place
             while number in self._taken:
                 number += 1
-            self._numbers[key] = number
+            self._numbers[key, partition] = number
             self._taken.add(number)
-        return self._numbers[key]
+        return self._numbers[key, partition]

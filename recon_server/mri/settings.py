@@ -1,14 +1,55 @@
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
 from recon_server.core.settings import Settings
 
+TEMPORAL_TRANSFORMS = ("spatiotemporal", "temporal-fft", "temporal-tv")
+
 
 class MriSettings(Settings):
+    own_transforms: ClassVar[tuple[str, ...]] = TEMPORAL_TRANSFORMS
+    local_keys: ClassVar[tuple[str, ...]] = ("support",)
+
     whiten: bool = Field(True, description="decorrelate the coils with the noise scan, if there is one")
     coils: int | None = Field(None, ge=1, description="virtual coils to keep")
     maps: Literal["auto", "none"] = Field("auto", description="none reconstructs each coil on its own")
+    map_sets: int | None = Field(None, ge=1, le=2, description="2 where the object folds over")
+    frames: Literal["joint", "sequential", "independent"] = Field(
+        "joint", description="solve a slice's frames together, each from the one before, or each alone"
+    )
+    partial_fourier: bool = Field(True, description="fill the missing side of k-space from the other")
+    support: str | None = Field(None, description="a .npy or image file that is non-zero on the object")
     flip: Literal["none", "x", "y", "xy"] = Field(
         "none", description="reverse the readout (x) or phase (y) axis of the pixels, keeping the geometry"
     )
+    trajectory: Literal["auto", "cartesian", "non-cartesian"] = Field(
+        "auto", description="whether to use the readouts' trajectories"
+    )
+    trajectory_units: Literal["auto", "normalized", "radians", "fov", "per-metre"] = Field(
+        "auto", description="the edge of k-space is at 0.5, at π, at N / 2, or in 1/m"
+    )
+    third_column: Literal["auto", "weight", "kz"] = Field("auto", description="of a trajectory")
+    delay_correction: bool = Field(True, description="estimate and correct a radial scan's gradient delays")
+    grid_oversampling: float | None = Field(
+        None, ge=1, le=2, description="solve a non-Cartesian scan on this many times the FOV"
+    )
+    axes: str | None = Field(
+        None, description="a k-space array's axes, as in cyx: coil, slice, time, z, y (phase), x (readout)"
+    )
+    pixel_mm: float = Field(1.0, gt=0, description="the pixel size of a k-space array that has no header")
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Also takes a sum of transforms, as in "temporal-tv+ti-wavelet"."""
+        names = str(values.get("transform")).replace(" ", "").split("+")
+        if len(names) == 1:
+            return super().parse(values)
+        parse_one = super().parse
+        parts = [parse_one({**values, "transform": name}) for name in dict.fromkeys(names)]
+        return parts[0].model_copy(update={"transform": "+".join(dict.fromkeys(names))})
+
+    @property
+    def has_temporal_transform(self) -> bool:
+        return any(name in TEMPORAL_TRANSFORMS for name in str(self.transform).split("+"))

@@ -9,10 +9,10 @@ from typing import Any
 
 COUNT = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 MOST_PARTS = min(COUNT, 4)  # beyond this the hand-over costs more than a slice's share of work
+_LEAST_PIXELS = 200_000
 
 _lock = threading.Lock()
-_busy = 0
-_helpers = 0
+_busy = _helpers = _lent = 0
 _Outcomes = SimpleQueue[BaseException | None]
 _tasks: SimpleQueue[tuple[Callable[..., None], tuple[Any, ...], _Outcomes]] = SimpleQueue()
 
@@ -30,35 +30,39 @@ def occupied() -> Iterator[None]:
             _busy -= 1
 
 
-def share(kernel: Callable[..., None], count: int, *arguments: Any) -> None:
+def share(kernel: Callable[..., None], count: int, *arguments: Any, pixels: int = _LEAST_PIXELS) -> None:
     """Call `kernel(part, start, stop, *arguments)` on ranges that cover `range(count)`.
 
     `part` is below `MOST_PARTS` and picks the scratch space. The result must not depend on the split.
+    `pixels` is the size of the whole job: a small one is not worth waking a thread for.
     """
-    parts = min(count, MOST_PARTS, COUNT // max(_busy, 1))
-    if parts <= 1:
-        kernel(0, 0, count, *arguments)
-        return
-    _start_helpers()
+    global _lent
+    helpers = _borrow(min(count, MOST_PARTS) - 1) if pixels >= _LEAST_PIXELS else 0
     outcomes = _Outcomes()
-    edges = [-(-count * part // parts) for part in range(parts + 1)]
-    for part in range(1, parts):
+    edges = [-(-count * part // (helpers + 1)) for part in range(helpers + 2)]
+    for part in range(1, helpers + 1):
         _tasks.put((kernel, (part, edges[part], edges[part + 1], *arguments), outcomes))
     try:
         kernel(0, 0, edges[1], *arguments)
     finally:
-        errors = [outcomes.get() for _ in range(1, parts)]
+        errors = [outcomes.get() for _ in range(helpers)]
+        with _lock:
+            _lent -= helpers
     for error in errors:
         if error is not None:
             raise error
 
 
-def _start_helpers() -> None:
-    global _helpers
+def _borrow(wanted: int) -> int:
+    """Reserve idle helpers, so that a nested or concurrent call never waits for a busy one."""
+    global _helpers, _lent
     with _lock:
-        while _helpers < COUNT - 1:
+        granted = max(min(wanted, COUNT - max(_busy, 1) - _lent), 0)
+        _lent += granted
+        while _helpers < _lent:
             threading.Thread(target=_help, name="kernel-helper", daemon=True).start()
             _helpers += 1
+    return granted
 
 
 def _help() -> None:
@@ -74,8 +78,8 @@ def _help() -> None:
 
 
 def _forget_helpers() -> None:
-    global _helpers, _tasks
-    _helpers, _tasks = 0, SimpleQueue()
+    global _helpers, _lent, _tasks
+    _helpers, _lent, _tasks = 0, 0, SimpleQueue()
 
 
 if hasattr(os, "register_at_fork"):

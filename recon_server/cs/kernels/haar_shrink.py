@@ -27,24 +27,27 @@ RULES = ("wiener", "soft", "hard", "garrote", "tanh")
 
 
 class HaarShrink:
-    """For float32 or complex64 arrays (..., y, x) of one shape."""
+    """For float32 or complex64 arrays (..., y, x) of one shape.
 
-    def __init__(self, shape: tuple[int, ...], is_complex: bool, levels: int) -> None:
+    With `coarse`, the coarse image is shrunk too; with no levels as well, that is the image itself.
+    """
+
+    def __init__(self, shape: tuple[int, ...], is_complex: bool, levels: int, coarse: bool = False) -> None:
         rows, columns = shape[-2:]
         halo, channels = 2**levels, 2 if is_complex else 1
-        strips = -(-rows // (8 * halo))
+        strips = -(-rows // max(8 * halo, 32))
         height = -(-rows // strips)
         pitch = -(-(columns + 2 * halo) * channels // WIDTH) * WIDTH
         self._jobs = int(np.prod(shape[:-2])) * strips
-        self._layout = (rows, columns * channels, channels, height, pitch, levels)
+        self._layout = (rows, columns * channels, channels, height, pitch, levels, int(coarse))
         # Spare rows take the loops' overshoot; the odd size keeps the planes in different cache sets.
         plane = (height + 2 * halo + 2) * pitch + 5 * WIDTH
-        planes = 4 + 4 * levels
+        planes = 5 + 4 * levels
         self._scratch = aligned_zeros(cores.MOST_PARTS * planes * plane).reshape(-1, planes, plane)
 
     def __call__(self, x: Array, rule: str, threshold: float, hardness: float, out: Array) -> None:
         arguments = (self._layout, RULES.index(rule), float(threshold), float(hardness), self._scratch)
-        cores.share(_shrink, self._jobs, reals(x), reals(out), *arguments)
+        cores.share(_shrink, self._jobs, reals(x), reals(out), *arguments, pixels=x.size * 2)
 
 
 @inline
@@ -65,7 +68,7 @@ def _row_energy(band: Array, at: int, channels: int) -> Lanes:
 
 @kernel
 def _shrink_locally(band: Array, out: Array, first: int, stop: int, pitch: int, channels: int) -> None:
-    """Wiener gain from the 3 x 3 energy, for rows first..stop. The band is in units of the threshold."""
+    """Wiener gain from the 3 x 3 energy, for rows first..stop. Bands are in units of the threshold."""
     for column in range(0, pitch, WIDTH):
         above = _row_energy(band, (first - 1) * pitch + column, channels)
         here = _row_energy(band, first * pitch + column, channels)
@@ -95,6 +98,22 @@ def _shrink_each(
         else:
             gain = _tanh(maximum(sqrt(energy) - one, zero) * splat(hardness))
         store(out, at, value * gain)
+
+
+@inline
+def _shrink_band(
+    band: Array, out: Array, first: int, stop: int, pitch: int, channels: int, rule: int, hardness: float
+) -> None:
+    if rule == 0:
+        _shrink_locally(band, out, first, stop, pitch, channels)
+    else:
+        _shrink_each(band, out, first * pitch, stop * pitch, channels, rule, hardness)
+
+
+@inline
+def _scale(source: Array, out: Array, first: int, stop: int, factor: float) -> None:
+    for at in range(first, stop, WIDTH):
+        store(out, at, load(source, at) * splat(factor))
 
 
 @kernel
@@ -144,13 +163,13 @@ def _shrink(
     stop_job: int,
     x: Array,
     out: Array,
-    layout: tuple[int, int, int, int, int, int],
+    layout: tuple[int, int, int, int, int, int, int],
     rule: int,
     threshold: float,
     hardness: float,
     scratch: Array,
 ) -> None:
-    rows, width, channels, height, pitch, levels = layout
+    rows, width, channels, height, pitch, levels, coarse = layout
     halo, strips = 2**levels, -(-rows // height)
     margin = halo * channels
     raw, lows, shrunk = scratch[part, :3], scratch[part, 3 : 4 + levels], scratch[part, 4 + levels :]
@@ -171,11 +190,14 @@ def _shrink(
             _analyse(lows[level], lows[level + 1], raw, pitch, (end + halo - 2 * step + 1) * pitch,
                      step * channels, step * pitch, 2 * step / threshold)  # fmt: skip
             for band in range(3):
-                target = shrunk[3 * level + band]
-                if rule == 0:
-                    _shrink_locally(raw[band], target, first, stop, pitch, channels)
-                else:
-                    _shrink_each(raw[band], target, first * pitch, stop * pitch, channels, rule, hardness)
+                _shrink_band(
+                    raw[band], shrunk[3 * level + band], first, stop, pitch, channels, rule, hardness
+                )
+        if coarse:
+            first, unit = begin - halo + 1, threshold / halo
+            _scale(lows[levels], raw[0], (first - 1) * pitch, (end + 1) * pitch, 1 / unit)
+            _shrink_band(raw[0], shrunk[-1], first, end, pitch, channels, rule, hardness)
+            _scale(shrunk[-1], lows[levels], first * pitch, end * pitch, unit)
         for level in range(levels - 1, -1, -1):
             step = 2**level
             _synthesise(lows[level + 1], shrunk[3 * level :], lows[level], (begin - step + 1) * pitch,

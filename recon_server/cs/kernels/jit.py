@@ -1,4 +1,8 @@
-"""How kernels are compiled: cached on disk, without the GIL."""
+"""How kernels are compiled: cached on disk, without the GIL.
+
+The cache watches only a kernel's own file. After changing what it calls in another file, delete the
+`__pycache__` folders.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -19,7 +23,7 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A piece of a kernel. Keep it in its caller's file: the disk cache watches only that file."""
+    """A piece of a kernel."""
     return cast(
         Function, numba.njit(forceinline=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)(function)
     )

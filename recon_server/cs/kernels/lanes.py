@@ -3,8 +3,6 @@
 LLVM maps the vectors onto whatever the processor has (AVX-512, AVX2, NEON). `Lanes` supports
 + - * / with itself; `ComplexLanes` supports + - * with itself and * with `Lanes`.
 Loads and stores take a flat float32 array and an offset, and check no bounds.
-
-numba's disk cache does not watch this file: after changing it, delete the `__pycache__` folders.
 """
 
 import operator
@@ -70,8 +68,13 @@ def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], 
             return context.get_dummy_value() if result == types.void else emitted
 
         typed = result(*parameters), generate
-        by_arity = [lambda _, a: typed, lambda _, a, b: typed, lambda _, a, b, c: typed]
-        typer = by_arity[len(parameters) - 1]
+        by_arity: dict[int, Callable[..., Any]] = {
+            1: lambda _, a: typed,
+            2: lambda _, a, b: typed,
+            3: lambda _, a, b, c: typed,
+            4: lambda _, a, b, c, d: typed,
+        }
+        typer = by_arity[len(parameters)]
         typer.__name__ = emit.__name__
         return intrinsic(typer)
 
@@ -166,6 +169,18 @@ def store_interleaved(builder: Any, data: Any, offset: Any, value: Any) -> None:
     for half in (0, 1):
         order = [half * WIDTH // 2 + lane // 2 + lane % 2 * WIDTH for lane in range(WIDTH)]
         builder.store(_shuffle(builder, real, imag, order), _address(builder, data, offset, half), align=4)
+
+
+@_primitive(types.void, _FLOATS, types.intp, _FLOATS, types.intp)
+def transpose_split(builder: Any, source: Any, start: Any, target: Any, at: Any) -> None:
+    """Transpose sixteen consecutive rows of the `load_split` form, by four perfect shuffles."""
+    zips = [[half + lane // 2 + lane % 2 * WIDTH for lane in range(WIDTH)] for half in (0, WIDTH // 2)]
+    for part in (0, 1):
+        rows = [builder.load(_address(builder, source, start, 2 * i + part), align=4) for i in range(WIDTH)]
+        for _ in range(4):
+            rows = [_shuffle(builder, rows[i], rows[i + 8], order) for i in range(8) for order in zips]
+        for i, row in enumerate(rows):
+            builder.store(row, _address(builder, target, at, 2 * i + part), align=4)
 
 
 def _define_operator(function: Any, instruction: str) -> None:

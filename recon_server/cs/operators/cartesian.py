@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from recon_server.cs.arrays import Array, energy, fill
+from recon_server.cs.arrays import Array, fill
 from recon_server.cs.fourier import to_image, to_kspace
 from recon_server.cs.kernels.lanes import WIDTH
 from recon_server.cs.kernels.line_normal import LineNormal
+from recon_server.cs.kernels.plane_normal import PlaneNormal
 from recon_server.cs.operators.base import Operator
 
 
@@ -24,11 +25,16 @@ class _Cartesian(Operator):
     @abstractmethod
     def _axes(self) -> tuple[int, ...]: ...
 
+    @cached_property
+    @abstractmethod
+    def _kernel(self) -> LineNormal | PlaneNormal: ...
+
     def __init__(self, maps: Array, mask: Array) -> None:
         """`mask` is (frame..., y, x or 1)."""
-        self.maps = np.asarray(maps, np.complex64).reshape(-1, *maps.shape[-3:])
+        self.maps = np.ascontiguousarray(maps, np.complex64).reshape(-1, *maps.shape[-3:])
         self.mask = np.asarray(mask, bool)[..., None, :, :]
         self.shape = (*mask.shape[:-2], *maps.shape[:-3], *maps.shape[-2:])
+        self._data_shape = (*mask.shape[:-2], *maps.shape[-3:])
         self.dtype = np.dtype(np.complex64)
 
     def coil_images(self, x: Array) -> Array:
@@ -51,10 +57,22 @@ class _Cartesian(Operator):
         return self.combine(to_image(y * self.mask, self._axes))
 
     def normal(self, x: Array, out: Array | None = None) -> Array:
+        out = np.empty(self.shape, np.result_type(x, self.dtype)) if out is None else out
+        if self._suits_kernel(x, self.shape) and self._suits_kernel(out, self.shape):
+            self._kernel(x, out)
+            return out
         # A convolution commutes with the centring shifts, so only the mask is shifted.
         spectrum = scipy.fft.fftn(self.coil_images(x), axes=self._axes, overwrite_x=True)
         spectrum *= self._shifted_mask
         return fill(out, self.combine(scipy.fft.ifftn(spectrum, axes=self._axes, overwrite_x=True)))
+
+    def _suits_kernel(self, array: Array, shape: tuple[int, ...]) -> bool:
+        return (
+            array.shape == shape
+            and shape[-1] >= WIDTH
+            and array.dtype == self.dtype
+            and array.flags.c_contiguous
+        )
 
     @cached_property
     def _shifted_mask(self) -> Array:
@@ -63,13 +81,19 @@ class _Cartesian(Operator):
     @cached_property
     def lipschitz(self) -> float:
         """A bound that holds for one set of maps, and for several that are orthogonal at each pixel."""
-        return float(energy(self.maps).sum(axis=1).max()) or 1.0
+        parts = self.maps.view(np.float32)
+        squares = np.einsum("scyx,scyx->syx", parts, parts)
+        return float((squares[..., ::2] + squares[..., 1::2]).max()) or 1.0
 
 
 class CartesianPoints(_Cartesian):
     """Any points of k-space: `mask` is (ky, kx) or (frame, ky, kx)."""
 
     _axes = (-2, -1)
+
+    @cached_property
+    def _kernel(self) -> PlaneNormal:
+        return PlaneNormal(self.maps, self._shifted_mask.reshape(-1, *self.shape[-2:]).astype(np.float32))
 
 
 class CartesianLines(_Cartesian):
@@ -80,18 +104,13 @@ class CartesianLines(_Cartesian):
     def __init__(self, maps: Array, sampled: Array) -> None:
         super().__init__(maps, sampled[..., None])
 
-    def normal(self, x: Array, out: Array | None = None) -> Array:
-        if self.shape[-1] < WIDTH or x.shape != self.shape or not _suits_kernel(x, out):
-            return super().normal(x, out)
-        out = np.empty_like(x) if out is None else out
-        self._kernel(x, out)
+    def adjoint(self, y: Array) -> Array:
+        if not (self._suits_kernel(y, self._data_shape) and self._kernel.has_adjoint):
+            return super().adjoint(y)
+        out = np.empty(self.shape, self.dtype)
+        self._kernel.adjoint(y, out)
         return out
 
     @cached_property
     def _kernel(self) -> LineNormal:
-        return LineNormal(self.maps, self._shifted_mask.reshape(-1, self.shape[-2]).astype(float))
-
-
-def _suits_kernel(x: Array, out: Array | None) -> bool:
-    arrays = [x] if out is None else [x, out]
-    return all(a.dtype == np.complex64 and a.flags.c_contiguous and a.shape == x.shape for a in arrays)
+        return LineNormal(self.maps, self._shifted_mask.reshape(-1, self.shape[-2]).astype(np.float32))
