@@ -1,0 +1,166 @@
+"""Where a slice's rays run. Lengths are in pixels, with the detector scaled to lie on the axis.
+
+x runs to the right and y up. The view at angle θ measures along (cos θ, sin θ), and a fan's source
+lies at `source` · (sin θ, −cos θ).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recon_server.cs.arrays import Array
+
+TURN = 2 * math.pi
+_SAME_ANGLE = 1e-5
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A rectangle of pixels. The axis lies at (`axis_row`, `axis_column`), in or out of it."""
+
+    shape: tuple[int, int]
+    axis_row: float
+    axis_column: float
+
+    @classmethod
+    def square(cls, size: int) -> "Grid":
+        return cls((size, size), (size - 1) / 2, (size - 1) / 2)
+
+    @property
+    def x(self) -> Array:
+        return np.arange(self.shape[1]) - self.axis_column
+
+    @property
+    def y(self) -> Array:
+        return self.axis_row - np.arange(self.shape[0])
+
+    def disc(self, radius: float) -> Array:
+        inside: Array = self.x**2 <= (radius**2 - self.y**2)[:, None]
+        return inside
+
+    def around(self, support: Array, multiple: int) -> "Grid":
+        """The least grid that holds `support` and has sides that are a multiple of `multiple`."""
+        rows, columns = (np.flatnonzero(support.any(axis)) for axis in (1, 0))
+        top, left = (int(used[0]) // multiple * multiple for used in (rows, columns))
+        height, width = ((int(used[-1]) // multiple + 1) * multiple for used in (rows, columns))
+        return Grid((height - top, width - left), self.axis_row - top, self.axis_column - left)
+
+    def take(self, image: Array, source: "Grid") -> Array:
+        """`image`, which lies on `source`, cut or padded with zeros to this grid."""
+        shifts = round(self.axis_row - source.axis_row), round(self.axis_column - source.axis_column)
+        spans = [
+            (max(shift, 0), max(min(have + shift, want), shift, 0), shift)
+            for shift, have, want in zip(shifts, source.shape, self.shape, strict=True)
+        ]
+        result = np.zeros(self.shape, image.dtype)
+        result[tuple(slice(a, b) for a, b, _ in spans)] = image[
+            tuple(slice(a - shift, b - shift) for a, b, shift in spans)
+        ]
+        return result
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """`angles` are radians as `in_order` leaves them. `source` is infinite for a parallel beam."""
+
+    angles: Array
+    columns: int
+    center: float
+    source: float = math.inf
+
+    @property
+    def is_fan(self) -> bool:
+        return math.isfinite(self.source)
+
+    @property
+    def offsets(self) -> Array:
+        """Each column's place on the detector, from the axis."""
+        return np.arange(self.columns) - self.center
+
+    @property
+    def reach(self) -> float:
+        """From the axis to the detector's farther end."""
+        return max(self.center, self.columns - 1 - self.center) + 0.5
+
+    @property
+    def field_radius(self) -> float:
+        return self.reach * math.cos(math.atan(self.reach / self.source))
+
+    def lines(self, offsets: Array) -> tuple[Array, Array]:
+        """(φ, t) of the rays x cos φ + y sin φ = t that meet the detector at `offsets` (view or 1, ray)."""
+        fan = np.arctan(offsets / self.source)
+        normal, distance = np.broadcast_arrays(self.angles[:, None] - fan, offsets * np.cos(fan))
+        return normal, distance
+
+    def shares(self, period: float = math.pi) -> Array:
+        """The angle that each view stands for, when views a `period` apart are alike."""
+        order, gaps = _gaps(self.angles, period)
+        gaps = _without_wedges(gaps)
+        shares = np.empty(len(order))
+        shares[order] = (gaps + np.roll(gaps, 1)) / 2
+        return shares
+
+    @cached_property
+    def step(self) -> float:
+        """The usual angle between neighbouring directions, missing wedges aside."""
+        gaps = _without_wedges(_gaps(self.angles, math.pi)[1])
+        return float(np.sum(gaps**2) / np.sum(gaps))
+
+    @property
+    def is_full_turn(self) -> bool:
+        gaps = _gaps(self.angles, TURN)[1]
+        return bool(len(gaps) > 3 and gaps[-1] <= 2.01 * gaps[:-1].max())
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The angles between the directions in which the rim of the field is seen, over a whole turn."""
+        fan = math.atan(self.reach / self.source)
+        return _gaps(np.concatenate([self.angles - fan, self.angles + fan + math.pi]), TURN)[1]
+
+    @property
+    def missing(self) -> float:
+        """The width of the missing wedge, if there is one."""
+        return float(np.max(self.gaps - _without_wedges(self.gaps)))
+
+    @property
+    def is_dense(self) -> bool:
+        """A view a degree (fewer on a narrow detector), and at least one for every four columns."""
+        needed = max(min(self.columns, 180), self.columns / 4)
+        return bool(np.sum(self.gaps**2) / TURN <= 1.05 * math.pi / needed)
+
+    def at_angles(self, sinogram: Array, angles: Array) -> Array:
+        """Linear interpolation between views, and extrapolation past them. `angles`: (view, column or 1)."""
+        known = self.angles
+        if self.is_full_turn:
+            angles = known[0] + (angles - known[0]) % TURN
+            known, sinogram = np.append(known, known[0] + TURN), np.vstack([sinogram, sinogram[:1]])
+        before = np.clip(np.searchsorted(known, angles) - 1, 0, len(known) - 2)
+        fraction = (angles - known[before]) / (known[before + 1] - known[before])
+        low, high = (np.take_along_axis(sinogram, before + shift, 0) for shift in (0, 1))
+        values: Array = low + fraction * (high - low)
+        return values
+
+
+def in_order(sinogram: Array, angles: Array) -> tuple[Array, Array]:
+    """The views ascending from the end of the widest gap, within one turn. Repeats are averaged."""
+    order, gaps = _gaps(angles, TURN)
+    order = np.roll(order, -1 - int(np.flatnonzero(gaps >= gaps.max() - _SAME_ANGLE)[-1]))
+    first = angles[order[0]] % TURN
+    ascending = first + (angles[order] - first + _SAME_ANGLE) % TURN - _SAME_ANGLE
+    starts = np.flatnonzero(np.diff(ascending, prepend=-np.inf) > _SAME_ANGLE)
+    repeats = np.diff(starts, append=len(order))
+    return np.add.reduceat(sinogram[order], starts) / repeats[:, None], ascending[starts]
+
+
+def _gaps(angles: Array, period: float) -> tuple[Array, Array]:
+    """The order of the angles round a circle, and the gap after each."""
+    folded = (angles + _SAME_ANGLE) % period
+    order = np.argsort(folded, kind="stable")
+    return order, np.diff(folded[order], append=folded[order[0]] + period)
+
+
+def _without_wedges(gaps: Array) -> Array:
+    usual = np.percentile(gaps[gaps > _SAME_ANGLE], 85, method="lower")
+    return np.where(gaps > 4 * usual, usual, gaps)

@@ -1,0 +1,166 @@
+"""The JSON header of a CT scan, and the geometry that follows from it and the protocol."""
+
+import json
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import ConfigDict, Field, ValidationError
+
+from recon_server.core.errors import InputError, ProtocolError
+from recon_server.core.scan import Header
+from recon_server.core.text import quoted
+from recon_server.cs.arrays import Array
+from recon_server.ct.settings import Acquisition, CtSettings
+
+Count = Annotated[int, Field(ge=0, le=1 << 24)]
+
+_ONE_TURN = 6.4  # 2π, and a little overscan
+_FOUR_TURNS = 25.5
+_GOLDEN_STEPS = (math.pi * (3 - 5**0.5), math.pi * (5**0.5 - 1) / 2)
+_HOW_TO_GIVE_ANGLES = (
+    "set angle_range=[FIRST,LAST] (the first and the last view, as in [0,179]), "
+    "angle_step, angles or angles_file"
+)
+
+
+class CtHeader(Acquisition):
+    """docs/ct.md describes the keys."""
+
+    model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    modality: Literal["ct"] = "ct"
+    version: Literal[1] = 1
+    columns: Annotated[int, Field(ge=4, le=1 << 24)]
+    rows: Annotated[int, Field(ge=1, le=1 << 24)] = 1
+    views: Count | None = None
+    sent_views: list[Count] | None = None
+    first_row: Count = 0
+    lead_row: Count | None = None
+    flats: Count = 0
+    darks: Count = 0
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        try:
+            values = json.loads(text)
+        except (ValueError, RecursionError):
+            values = None
+        if not isinstance(values, dict):
+            raise InputError("the CT header is not a JSON object")
+        return cls.of(values, "the CT header")
+
+    @classmethod
+    def of(cls, values: dict[str, Any], source: str) -> Self:
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            reason = problem["msg"].removeprefix("Value error, ").lower()
+            raise InputError(f"{quoted(problem['loc'][0])} in {source}: {reason}") from None
+
+    def as_header(self) -> Header:
+        stated = self.model_dump(exclude_defaults=True)
+        return Header("ct", json.dumps({"modality": "ct", "version": self.version, **stated}))
+
+    @property
+    def scanned_views(self) -> int:
+        count = len(self.angles or ()) if self.views is None else self.views
+        if self.views is None and self.angles is None:
+            raise InputError('the CT header must give "angles" or "views"')
+        return count
+
+    @property
+    def sent(self) -> Array:
+        """Which of the scanned views the chunks hold."""
+        if self.sent_views is None:
+            return np.arange(self.scanned_views)
+        if max(self.sent_views, default=0) >= self.scanned_views:
+            raise InputError(f"'sent_views' in the CT header: there are only {self.scanned_views} views")
+        return np.array(self.sent_views, int)
+
+    def under(self, settings: CtSettings) -> Self:
+        """With what the protocol states on top."""
+        stated = settings.model_dump(include=set(Acquisition.model_fields), exclude_none=True)
+        ways = [
+            key for key in ("angles", "angle_range", "angle_step", "angles_file") if getattr(settings, key)
+        ]
+        if len(ways) > 1:
+            raise ProtocolError(f"{' and '.join(ways)} both give the angles; set only one")
+        if settings.angle_range or settings.angle_step:
+            first, last = settings.angle_range or (0, (settings.angle_step or 0) * (self.scanned_views - 1))
+            stated["angles"] = np.linspace(first, last, self.scanned_views).tolist()
+            stated.setdefault("angle_unit", "degrees" if abs(last - first) > _ONE_TURN else None)
+        if "angles" in stated:
+            stated.setdefault("angle_unit", None)
+            is_counted = self.views is not None or self.angles is not None
+            stated["views"] = self.scanned_views if is_counted else len(stated["angles"])
+        return self.model_copy(update=stated)
+
+    def radians(self, warn: Callable[[str], None] = lambda text: None) -> Array:
+        """The angles of the views that are sent."""
+        if self.scanned_views == 0:
+            raise InputError("the scan holds no projections")
+        if self.angles is None:
+            raise ProtocolError(
+                f"the scan does not state the angles of its {self.views} views; {_HOW_TO_GIVE_ANGLES}"
+            )
+        if len(self.angles) != self.scanned_views:
+            raise ProtocolError(
+                f"there are {len(self.angles)} angles for {self.scanned_views} views; {_HOW_TO_GIVE_ANGLES}"
+            )
+        angles = np.array(self.angles)
+        span = float(np.ptp(angles))
+        if span == 0:
+            raise ProtocolError(f"every view has the same angle; {_HOW_TO_GIVE_ANGLES}")
+        if self.angle_unit == "degrees" and span <= _ONE_TURN:
+            warn(f"the angles span only {span:.3g}°; if they are radians, set angle_unit=radians")
+        in_degrees = (self.angle_unit or _unit_of(angles)) == "degrees"
+        radians: Array = (np.radians(angles) if in_degrees else angles)[self.sent]
+        return radians
+
+    @property
+    def magnification(self) -> float:
+        if self.source_axis_mm is None and self.source_detector_mm is None:
+            return 1.0
+        if self.source_axis_mm is None or self.source_detector_mm is None or self.pixel_mm is None:
+            keys = ("source_axis_mm", "source_detector_mm", "pixel_mm")
+            missing = " and ".join(key for key in keys if getattr(self, key) is None)
+            raise ProtocolError(f"the fan beam's geometry is incomplete; set {missing}")
+        if self.source_detector_mm < self.source_axis_mm:
+            raise ProtocolError("source_detector_mm is less than source_axis_mm; both start at the source")
+        if self.columns * self.pixel_mm > 3 * self.source_detector_mm:
+            raise ProtocolError("the fan would be over 110° wide; give pixel_mm and source_detector_mm in mm")
+        return self.source_detector_mm / self.source_axis_mm
+
+    @property
+    def voxel_mm(self) -> tuple[float, float]:
+        """An image's pixel, and the step between slices. Without `pixel_mm` a pixel counts as a millimetre."""
+        pitch = self.pixel_mm or 1.0
+        return pitch / self.magnification, (self.row_mm or pitch) / self.magnification
+
+    @property
+    def source_pixels(self) -> float:
+        return (self.source_axis_mm or math.inf) / self.voxel_mm[0]
+
+    @property
+    def lead_rows(self) -> list[int]:
+        """The first of these rows to show the object settles the axis and intensity scale for all."""
+        if self.lead_row is None:
+            return list(dict.fromkeys(self.rows * eighths // 8 for eighths in (4, 2, 6, 3, 5, 1, 7, 0)))
+        if self.lead_row >= self.rows:
+            raise InputError(f"'lead_row' in the CT header: there are only {self.rows} rows")
+        return [self.lead_row]
+
+
+def _unit_of(angles: Array) -> str:
+    span, step = float(np.ptp(angles)), float(np.median(np.abs(np.diff(angles))))
+    if span <= _ONE_TURN or any(abs(step - golden) < 2e-5 for golden in _GOLDEN_STEPS):
+        return "radians"
+    if span <= _FOUR_TURNS:
+        raise ProtocolError(
+            f"the angles span {span:.4g}, which may be a narrow arc in degrees or several turns in radians; "
+            "set angle_unit=degrees or angle_unit=radians"
+        )
+    return "degrees"

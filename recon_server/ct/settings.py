@@ -1,0 +1,111 @@
+"""CT's protocol keys."""
+
+import re
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import BaseModel, BeforeValidator, Field, field_validator
+
+from recon_server.core.settings import Settings
+
+PRIOR = "tv-wavelet"
+AXES = ("view", "row", "column")
+
+
+def _as_numbers(value: Any) -> Any:
+    """`--set` gives text: 0:180, 0..180 or 0,180."""
+    return re.split(r"\s*(?:[:,;]|\.\.)\s*|\s+", value.strip("()[] ")) if isinstance(value, str) else value
+
+
+Length = Annotated[float, Field(ge=1e-9, le=1e9)]
+Angle = Annotated[float, Field(ge=-1e9, le=1e9)]
+
+
+class Acquisition(BaseModel):
+    """What a header may state, and a protocol may state over it."""
+
+    angles: list[Angle] | None = Field(None, description="each view's angle")
+    angle_unit: Literal["degrees", "radians"] | None = Field(None, description="otherwise inferred")
+    center: float | None = Field(None, description="the zero-based detector column of the axis")
+    pixel_mm: Length | None = Field(None, description="the pitch of the detector's columns")
+    row_mm: Length | None = Field(None, description="the pitch of its rows, if that differs")
+    source_axis_mm: Length | None = Field(None, description="fan beam: from the source to the axis")
+    source_detector_mm: Length | None = Field(None, description="fan beam: from the source to the detector")
+    signal: Literal["counts", "transmission", "attenuation"] | None = Field(
+        None, description="what the values are; attenuation means that −log is taken. Otherwise inferred"
+    )
+
+    @field_validator("angles", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        if isinstance(value, str) and re.search(r"[:a-df-zA-DF-Z]|\.\.", value):
+            raise ValueError("must list every angle; angle_range=[FIRST,LAST] and angles_file=FILE also work")
+        return value.tolist() if hasattr(value, "tolist") else _as_numbers(value)
+
+
+class CtSettings(Acquisition, Settings):
+    own_solvers: ClassVar[tuple[str, ...]] = ("fbp",)
+    own_transforms: ClassVar[tuple[str, ...]] = (PRIOR,)
+    local_keys: ClassVar[tuple[str, ...]] = (
+        "angles_file",
+        "flats",
+        "darks",
+        "mask",
+        "variable",
+        "axes",
+        "rows",
+    )
+
+    angle_range: Annotated[tuple[Angle, Angle] | None, BeforeValidator(_as_numbers)] = Field(
+        None, description="the first and the last view's angle, for evenly spaced views"
+    )
+    angle_step: Angle | None = Field(
+        None, description="the angle between evenly spaced views that start at 0"
+    )
+    angles_file: str | None = Field(None, description="a text or .npy file with each view's angle")
+    flats: str | None = Field(None, description="a file or folder of open-beam frames")
+    darks: str | None = Field(None, description="a file or folder of dark frames")
+    variable: str | None = Field(None, description="which array of a .mat, .npz or HDF5 file to read")
+    axes: str | None = Field(None, description="the order of a plain array's axes, as in row,view,column")
+    rows: str | None = Field(None, description="the detector rows to read: ROW or START:STOP")
+    views: str | None = Field(None, description="the views to use, as START:STOP:STEP; ::6 is every sixth")
+    rings: Literal["auto", "strong", "none"] = Field(
+        "auto", description="strong is algotom's filter, for dense scans; none also keeps defective columns"
+    )
+    contour: Literal["auto", "hull", "none"] = Field(
+        "auto", description="the sinogram's convex hull: auto uses it in iterative solvers where it is safe"
+    )
+    mask: str | None = Field(None, description="the contour as a .png, .tif or .npy of the image's size")
+    nonnegative: bool = Field(True, description="forbid negative attenuation in iterative solvers")
+    size: int | None = Field(None, ge=2, description="pixels along the image's side; otherwise the columns")
+    water_per_mm: Length | None = Field(None, description="water's attenuation, for Hounsfield units")
+
+    @field_validator("angles_file", "flats", "darks", "mask", mode="before")
+    @classmethod
+    def _path_as_text(cls, value: Any) -> Any:
+        return value.__fspath__() if hasattr(value, "__fspath__") else value
+
+    @field_validator("rows", "views", mode="before")
+    @classmethod
+    def _is_range(cls, value: Any) -> str | None:
+        text = re.sub(r"\s", "", str(value))
+        if value is not None and not re.fullmatch(r"\d{1,9}|(-?\d{1,9})?:(-?\d{1,9})?(:[1-9]\d{0,8})?", text):
+            raise ValueError("must be a number, START:STOP or START:STOP:STEP")
+        return None if value is None else text
+
+    @field_validator("axes", mode="before")
+    @classmethod
+    def _names_axes(cls, value: Any) -> str | None:
+        if value is None:
+            return None
+        names = [name.removesuffix("s") for name in re.findall(r"[a-z]+", str(value).lower())]
+        if sorted(names) not in (sorted(AXES), ["column", "view"]):
+            raise ValueError("must be view, column and, for a stack, row, in the array's order")
+        return ",".join(names)
+
+
+def chosen(text: str | None, count: int) -> range:
+    """What a `rows` or `views` key picks from `count`."""
+    if text is None:
+        return range(count)
+    parts = [int(part) if part else None for part in text.split(":")]
+    return range(count)[slice(*parts) if len(parts) > 1 else slice(int(text), int(text) + 1)]
