@@ -7,7 +7,8 @@ from recon_server.cs.kernels import cores
 from recon_server.cs.kernels.jit import kernel
 from recon_server.cs.kernels.lanes import WIDTH, load, splat, store
 
-_TILE = 8 * WIDTH
+_RUN = 4 * WIDTH
+_TILE = 16 * _RUN
 
 
 def mix_frames(matrix: Array, x: Array, out: Array) -> Array:
@@ -28,12 +29,13 @@ def _mix(part: int, first: int, stop: int, matrix: Array, x: Array, out: Array, 
     for start in range(first * _TILE, stop * _TILE, _TILE):
         for j in range(inputs):
             for lane in range(0, _TILE, WIDTH):
-                store(tile, j * _TILE + lane, load(x, j * pitch + start + lane))
-        for i in range(outputs):
-            for lane in range(0, _TILE, 4 * WIDTH):
+                at = lane // _RUN * _RUN * inputs + j * _RUN + lane % _RUN
+                store(tile, at, load(x, j * pitch + start + lane))
+        for lane in range(0, _TILE, _RUN):
+            for i in range(outputs):
                 a = b = c = d = splat(0.0)
                 for j in range(inputs):
-                    weight, at = splat(matrix[i, j]), j * _TILE + lane
+                    weight, at = splat(matrix[i, j]), lane * inputs + j * _RUN
                     a, b = a + weight * load(tile, at), b + weight * load(tile, at + WIDTH)
                     c, d = c + weight * load(tile, at + 2 * WIDTH), d + weight * load(tile, at + 3 * WIDTH)
                 at = i * pitch + start + lane
