@@ -127,6 +127,6 @@ def _as_chunks(data: list[_Readout], reference: list[_Readout]) -> list[Chunk]:
     ):
         heads, samples, trajectories = zip(*(readout for _, readout in run), strict=True)
         chunks.append(
-            readouts_chunk(np.array(heads, ACQUISITION_HEADER), np.stack(samples), np.stack(trajectories))
+            readouts_chunk(np.array([*heads], ACQUISITION_HEADER), np.stack(samples), np.stack(trajectories))
         )
     return chunks

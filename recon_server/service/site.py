@@ -3,6 +3,7 @@
 import hashlib
 from contextlib import ExitStack
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Self
 
@@ -80,6 +81,7 @@ class Site:
             return
         self.service.records = RecordStore(folder=private_folder(state / "noise"))
         if self._pacs:
+            import_module("pynetdicom")  # now, rather than while the first scan is being reconstructed
             self.outbox = stack.enter_context(Outbox(state / "outbox" / self._owner(), self._pacs))
             self.service.sinks.append(partial(OutboxSink, self.outbox))
         if settings.spool:

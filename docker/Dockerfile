@@ -1,0 +1,32 @@
+# From the repository's root: docker build -f docker/Dockerfile -t recon-server .
+FROM python:3.11-slim AS build
+ARG EXTRAS=cluster,zfp
+COPY . /src
+RUN sh /src/docker/install.sh /opt/recon-server "$EXTRAS"
+
+FROM python:3.11-slim
+RUN useradd --uid 10001 --no-create-home --home-dir /var/lib/recon-server recon \
+    && install -d -o recon -m 700 /var/lib/recon-server /var/lib/recon-server/images
+COPY --from=build /opt/recon-server/env /opt/recon-server/env
+# Writable, since another kind of processor than the builder's compiles its own kernels once.
+COPY --from=build --chown=recon /opt/recon-server/kernels /opt/recon-server/kernels
+
+# The server does not start until it is told who may connect: here, or with -e RECON_SERVER_ALLOW=...
+ARG ALLOW=""
+ENV PATH=/opt/recon-server/env/bin:$PATH \
+    NUMBA_CACHE_DIR=/opt/recon-server/kernels \
+    RECON_SERVER_HOST=0.0.0.0 \
+    RECON_SERVER_ALLOW=$ALLOW \
+    RECON_SERVER_STATE_DIR=/var/lib/recon-server \
+    RECON_SERVER_LOG_FORMAT=json
+
+ARG OPENRECON=""
+LABEL org.opencontainers.image.title="recon-server" \
+      org.opencontainers.image.description="Research software, not a medical device." \
+      com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0="$OPENRECON"
+
+COPY docker/healthcheck.py /opt/recon-server/
+USER 10001
+EXPOSE 9002 9003 9004
+HEALTHCHECK --interval=10s --timeout=5s --start-period=180s CMD ["python", "/opt/recon-server/healthcheck.py"]
+CMD ["recon-server", "serve"]

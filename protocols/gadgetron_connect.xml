@@ -1,0 +1,20 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- A Gadgetron chain that hands its data to a running recon-server. -->
+<configuration>
+  <version>2</version>
+  <stream>
+    <!-- Gadgetron keeps the noise scans that were sent to it, so it does the whitening. -->
+    <gadget>
+      <dll>gadgetron_mricore</dll>
+      <classname>NoiseAdjustGadget</classname>
+    </gadget>
+    <!-- AcquisitionAccumulateTriggerGadget and BucketToBufferGadget may come here, but are not needed. -->
+    <external>
+      <connect address="localhost" port="9002"/>
+      <configuration>
+        <property name="protocol" value="auto"/>
+        <property name="whiten" value="false"/>
+      </configuration>
+    </external>
+  </stream>
+</configuration>

@@ -1,0 +1,45 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from recon_server.mrd.dataset import write_dataset
+from recon_server.service.batch import Journal
+from support import scans
+from support.commands import dicom_files, run
+
+
+def test_a_folder_goes_on_past_bad_files_sums_up_and_resumes(tmp_path):
+    (tmp_path / "day 2").mkdir()
+    for name, count in (("a.h5", 1), ("b.h5", 6), ("day 2/c", 2)):
+        write_dataset(tmp_path / name, scans.slices(count))
+    whole = (tmp_path / "b.h5").read_bytes()
+    (tmp_path / "b.h5").write_bytes(whole[: len(whole) * 6 // 10])
+    (tmp_path / "bad.h5").write_text("not a scan")
+    (tmp_path / "notes.txt").write_text("nor this")
+    np.save(tmp_path / "a_truth.npy", np.ones((1, 8, 8)))
+    command = ["replay", tmp_path, "-o", tmp_path / "out"]
+
+    done = run(*command, code=2)
+    assert "summary: 2 reconstructed, 0 done before, 2 failed, 2 not raw data" in done.stdout
+    assert f"failed: {tmp_path}/bad.h5" in done.stdout and "truncated" in done.stderr
+    before = {path: path.stat().st_mtime_ns for path in dicom_files(tmp_path)}
+
+    assert "0 reconstructed, 2 done before, 2 failed" in run(*command, code=2).stdout
+    assert dicom_files(tmp_path) == sorted(before)  # the second attempt at b.h5 replaced the first
+    assert sum(path.stat().st_mtime_ns == time for path, time in before.items()) >= 3
+
+    (tmp_path / "b.h5").write_bytes(whole)
+    (tmp_path / "bad.h5").unlink()
+    assert "1 reconstructed, 2 done before, 0 failed" in run(*command).stdout
+    assert len(dicom_files(tmp_path)) == len(before) + 6
+
+
+def test_a_version_1_journal_opens_though_a_kill_cut_its_last_line(tmp_path):
+    shutil.copy(Path(__file__).with_name("stored") / "replay-v1.jsonl", tmp_path / "journal")
+    journal = Journal(tmp_path / "journal")
+    assert (journal.done_as("a"), journal.done_as("b")) == ("20260101-000000-0000000a", None)
+    assert journal.begin("b") == "20260101-000001-0000000b"
+    journal.end("b")
+    assert Journal(tmp_path / "journal").done_as("b")
+    assert Journal.key(tmp_path, {"solver": "cg"}) != Journal.key(tmp_path, {})

@@ -1,0 +1,265 @@
+"""A stand-in for Gadgetron, which writes and reads with the `gadgetron` package wherever that can."""
+
+import io
+import os
+import socket
+import struct
+import sys
+from importlib import resources
+from xml.etree import ElementTree
+
+import ismrmrd
+import numpy as np
+import pytest
+import zfpy
+from gadgetron.external import readers, writers
+from gadgetron.types import acquisition_bucket, recon_data
+
+from recon_server import reconstruct
+from recon_server.core.errors import InputError, UnsupportedError
+from recon_server.mrd.layout import Flag
+from recon_server.mrd.messages import read_message
+from recon_server.mrd.wire import Reader
+from support import scans, wire
+from support.servers import child
+
+K = scans.kspace(scans.phantom(), noise=0.002)
+LINES = scans.undersampled()
+CONDITIONS = (
+    "<experimentalConditions><H1resonanceFrequency_Hz>1</H1resonanceFrequency_Hz></experimentalConditions>"
+)
+HEADER = scans.header(
+    before=CONDITIONS, inside="<trajectory>cartesian</trajectory>", lines=64, slice=2
+).replace("<ismrmrdHeader>", '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">')
+BOTH = np.where(abs(LINES - 31.5) < 8, Flag.CALIBRATION_AND_IMAGING, 0)
+CHUNKS = [scans.readouts(K * (1 + i), LINES, slice=i, flags=BOTH) for i in range(2)]
+
+
+def external(name):
+    chain = resources.files("recon_server.protocols") / f"gadgetron_{name}.xml"
+    return ElementTree.fromstring(chain.read_bytes()).find("stream/external")
+
+
+def opening(header=HEADER, configuration=None):
+    shipped = ElementTree.tostring(external("connect").find("configuration"), "unicode")
+    return wire.text(2, f'<?xml version="1.0"?>\n{configuration or shipped}') + wire.text(3, header)
+
+
+def as_acquisitions(chunk):
+    stream = io.BytesIO()
+    for acquisition in wire.acquisitions(chunk):
+        writers.write_acquisition(stream, acquisition)
+    return stream.getvalue()
+
+
+def sorted_as_gadgetron(chunk):
+    every = list(wire.acquisitions(chunk))
+    return [a for a in every if not a.is_flag_set(20)], [
+        a for a in every if a.is_flag_set(20) or a.is_flag_set(21)
+    ]
+
+
+def as_bucket(chunk, waveforms=1):
+    """The package cannot write buckets, so its reader checks these instead."""
+    sizes, content, statistics = [], b"", struct.pack("<Q", 1) + struct.pack("<QH", 1, 0) * 9
+    for group in sorted_as_gadgetron(chunk):
+        heads, data = b"".join(bytes(a.getHead()) for a in group), b"".join(a.data.tobytes() for a in group)
+        sizes += [len(group), len(heads), len(data), 0]
+        content += heads + data + statistics
+    sizes += [len(statistics)] * 2 + [waveforms, 40 * waveforms, 8 * waveforms]
+    return (
+        struct.pack("<H13Q", 1050, *sizes) + content + (struct.pack("<28xHH8x", 2, 1) + bytes(8)) * waveforms
+    )
+
+
+def as_recon_data(chunk):
+    def buffer(group):
+        samples = group[0].number_of_samples
+        data = np.zeros((samples, 64, 1, group[0].active_channels, 1, 1, 1), np.complex64)
+        heads = np.full((64, 1, 1, 1, 1), None)
+        for line in range(64):
+            heads[line, 0, 0, 0, 0] = ismrmrd.AcquisitionHeader()
+        for a in group:
+            kept = a.data[:, a.discard_pre : samples - a.discard_post]
+            start = a.discard_pre if a.center_sample == samples // 2 else samples // 2 - a.center_sample
+            data[start : start + kept.shape[1], a.idx.kspace_encode_step_1, 0, :, 0, 0, 0] = kept.T
+            heads[a.idx.kspace_encode_step_1, 0, 0, 0, 0] = a.getHead()
+        return recon_data.ReconBuffer(data, None, None, heads, recon_data.SamplingDescription())
+
+    stream = io.BytesIO()
+    bit = recon_data.ReconBit(*(buffer(group) for group in sorted_as_gadgetron(chunk) if group))
+    recon_data.write_recon_data(stream, recon_data.ReconData([bit]))
+    return stream.getvalue()
+
+
+def talk(link, sent):
+    """(images, errors). Any other message would fail a real chain."""
+    images, errors = [], []
+    link.sendall(sent + wire.CLOSE)
+    with link.makefile("rb") as stream:
+        while (number := struct.unpack("<H", stream.read(2))[0]) != 4:
+            assert number in (8, 1022)
+            if number == 8:
+                errors.append(readers.read_byte_string(stream, struct.Struct("<Q")).decode())
+            else:
+                images.append(readers.read_image(stream).data[0, 0])
+        link.shutdown(socket.SHUT_WR)
+        assert stream.read() == b""
+    return images, errors
+
+
+def connected(server, sent):
+    with wire.connect(server) as (link, _):
+        return talk(link, sent)
+
+
+def assert_as_replay(images, chunks, header=HEADER):
+    expected = reconstruct(scans.scan(header, *chunks), whiten=False)
+    for image, local in zip(images, expected, strict=True):
+        assert scans.nrmse(image, local.pixels) < 1e-4
+
+
+def test_the_package_reads_the_stand_ins_buckets():
+    stream = io.BytesIO(as_bucket(CHUNKS[0], waveforms=0)[2:])
+    bucket = acquisition_bucket.read_acquisition_bucket(stream)
+    assert (len(bucket.data), len(bucket.ref), stream.read()) == (len(LINES), 16, b"")
+    assert np.array_equal(bucket.data[3].data, K[:, LINES[3]].astype("c8"))
+
+
+@pytest.mark.parametrize("form", [as_acquisitions, as_bucket, as_recon_data])
+def test_connect_gives_the_pixels_of_a_replay(server, form):
+    images, errors = connected(server, opening() + b"".join(map(form, CHUNKS)))
+    assert not errors
+    assert_as_replay(images, CHUNKS)
+
+
+@pytest.mark.parametrize("form", [as_bucket, as_recon_data])
+def test_reference_lines_discards_and_a_centre_out_order(server, form):
+    header = HEADER.replace("</trajectory>", "</trajectory>" + scans.calibration_mode("embedded"))
+    order = np.argsort(abs(LINES - 32), kind="stable")
+    flags = np.where((BOTH > 0) & (LINES % 3 != 2), Flag.CALIBRATION, BOTH)[order]
+    chunk = scans.readouts(K, LINES[order], flags=flags, discard_pre=2, discard_post=4)
+    images, errors = connected(server, opening(header) + form(chunk))
+    assert not errors
+    assert_as_replay(images, [chunk], header)
+
+
+@pytest.mark.parametrize("removed", [False, True])
+def test_the_oversampling_may_have_been_removed_up_the_chain(server, removed):
+    header = scans.header((128, 64), (512, 256), (64, 64), (256, 256), lines=64)
+    wide = np.pad(scans.coil_maps(6) * scans.phantom(), ((0, 0), (0, 0), (32, 32)))
+    noise = scans.readouts(scans.complex_noise((6, 2, 256)), flags=Flag.NOISE, last=0)
+    data = scans.readouts(K if removed else scans.fft(wide))
+    (image,), _ = connected(server, opening(header) + as_acquisitions(noise) + as_acquisitions(data))
+    assert scans.nrmse(image, scans.phantom()) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("sent", "cause", "count"),
+    [
+        (
+            opening(configuration='<configuration><property name="protocol" value="x"/></configuration>'),
+            "known",
+            0,
+        ),
+        (
+            opening(configuration='<configuration><property name="x" value="1"/></configuration>'),
+            "key 'x'",
+            0,
+        ),
+        (opening(configuration="<configuration/>") + as_bucket(CHUNKS[0]) + b"\x00\x04", "sent images", 1),
+        (opening() + struct.pack("<H13Q", 1050, 0, 0, 9, *[0] * 10), "do not agree", 0),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_failure_is_message_8(server, sent, cause, count):
+    images, (error,) = connected(server, sent)
+    assert cause in error and len(images) == count
+
+
+@pytest.mark.parametrize("tail", [b"", b"\x00\x04"])
+def test_execute_through_the_gadgetron_package(tmp_path, tail):
+    node = external("execute").find("execute")
+    with socket.create_server(("127.0.0.1", 0)) as parent:
+        parent.settimeout(120)
+        command = [
+            sys.executable,
+            "-m",
+            "gadgetron",
+            parent.getsockname()[1],
+            node.get("name"),
+            node.get("target"),
+        ]
+        with child(command, env={**os.environ, "RECON_SERVER_STATE_DIR": str(tmp_path)}) as gadget:
+            with parent.accept()[0] as link:
+                images, errors = talk(
+                    link, opening() + as_bucket(CHUNKS[0]) + as_recon_data(CHUNKS[1]) + tail
+                )
+            assert gadget.wait(60) == 0
+    assert len(errors) == bool(tail)
+    assert_as_replay(images, CHUNKS)
+
+
+def compressed(acquisition, flag, payload):
+    head = acquisition.getHead()
+    head.flags |= 1 << (flag - 1)
+    return struct.pack("<H", 1008) + bytes(head) + struct.pack("<I", len(payload)) + payload
+
+
+def nhlbi(data, bits):
+    floats = data.view(np.float32).ravel()
+    scale = np.float32((2 ** (bits - 1) - 1) / np.abs(floats).max() * 0.999)
+    packed = sum(round(float(value) * float(scale)) % 2**bits << bits * i for i, value in enumerate(floats))
+    return struct.pack("<QfB", floats.size, scale, bits) + packed.to_bytes(
+        -(-floats.size * bits // 8), "little"
+    )
+
+
+def decoded(message):
+    return read_message(Reader(io.BytesIO(message)))[1]
+
+
+ONE = next(wire.acquisitions(scans.readouts(scans.complex_noise((3, 1, 37)))))
+ZFP = zfpy.compress_numpy(ONE.data.view(np.float32), tolerance=1e-3)
+
+
+@pytest.mark.parametrize("bits", [3, 8, 13, 16, 23, 31, 32])
+def test_nhlbi_is_exact_to_half_a_step(bits):
+    chunk = decoded(compressed(ONE, 54, nhlbi(ONE.data, bits)))
+    floats = ONE.data.view(np.float32)
+    error = np.abs(chunk.arrays["data"][0].view(np.float32) - floats).max() / np.abs(floats).max()
+    assert error <= 0.501 / (2 ** (bits - 1) - 1) + 3e-7
+    assert chunk.arrays["head"].tobytes() == bytes(ONE.getHead())  # and so is no longer flagged
+
+
+@pytest.mark.parametrize("mode", [{"tolerance": 1e-3}, {"precision": 20}])
+def test_zfp(mode):
+    payload = zfpy.compress_numpy(ONE.data.view(np.float32), **mode)
+    assert np.abs(decoded(compressed(ONE, 53, payload)).arrays["data"][0] - ONE.data).max() < 2e-3
+
+
+def test_zfp_without_zfpy_is_refused_by_name(monkeypatch):
+    monkeypatch.setitem(sys.modules, "zfpy", None)
+    with pytest.raises(UnsupportedError, match=r"ZFP.*recon-server\[zfp\]"):
+        decoded(compressed(ONE, 53, ZFP))
+
+
+@pytest.mark.parametrize(
+    ("flag", "payload"),
+    [
+        (54, nhlbi(ONE.data, 9)[:-1]),
+        (54, b""),
+        (53, zfpy.compress_numpy(np.ones((9, 9), "f4"))),
+        (53, b"x" + ZFP[1:]),
+    ],
+    ids=range(4),
+)
+def test_damaged_compressed_readouts(flag, payload):
+    with pytest.raises(InputError, match="does not hold 3 channels"):
+        decoded(compressed(ONE, flag, payload))
+
+
+def test_a_compressed_scan_through_the_server(server):
+    sent = b"".join(compressed(a, 54, nhlbi(a.data, 16)) for a in wire.acquisitions(CHUNKS[0]))
+    (image,), _ = wire.exchange(server, wire.text(3, HEADER) + sent + wire.CLOSE)
+    assert scans.nrmse(image.data[0, 0], scans.phantom()) < 0.05
