@@ -89,7 +89,7 @@ class CartesianUnit(MriUnit):
             reference = place(self.calibration, self.encoding.encoded.matrix[0])
             reference_mean = self._mixed(reference, mixing, hybrid).averaged(min(CALIBRATION_SIZE, rows))
             centre = _calibration_block(*reference_mean, hybrid)
-        return Task(shape, frames, len(lines.data), model, centre, own)
+        return Task(shape, frames, len(lines.data), model, centre, own, phase_axes=(0,) if hybrid else (0, 1))
 
 
 def _calibration_block(data: Array, mask: Array, hybrid: bool) -> Array | None:

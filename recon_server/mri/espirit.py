@@ -15,13 +15,17 @@ _SECOND_EIGENVALUE, _FOLDED_EIGENVALUE = 0.7, 0.9
 
 
 def espirit_maps(
-    calibration: Array, shape: tuple[int, int], image_centre: Array | None = None, sets: int | None = 1
+    calibration: Array,
+    shape: tuple[int, int],
+    image_centre: Array | None = None,
+    sets: int | None = 1,
+    phase_axes: tuple[int, ...] = (0,),
 ) -> Array:
     """Maps (coil, y, x) of unit norm, zero outside the object, from centred k-space (coil, ky, kx).
 
     The maps take on the smooth phase of the image, which leaves little to recover in its imaginary part.
     `image_centre` is the image's own central k-space, where the calibration is another scan's.
-    Two `sets` give (set, coil, y, x); None gives two only if the object folds over.
+    Two `sets` give (set, coil, y, x); None gives two only if the object folds over along `phase_axes`.
     """
     grid = (min(_GRID, shape[0]), min(_GRID, shape[1]))
     normalised = calibration / (np.abs(calibration).max() or 1)
@@ -34,7 +38,8 @@ def espirit_maps(
     if image_centre is not None and image_centre is not calibration:
         coarse = low_resolution(image_centre / (np.abs(image_centre).max() or 1), grid).transpose(1, 2, 0)
     first = interpolate_maps(vectors, coarse, inside, shape)
-    if sets == 1 or (sets is None and not _folds_over(operator, vectors, eigenvalues, brightness)):
+    folds = (_folds_over(operator, vectors, eigenvalues, brightness, axis) for axis in phase_axes)
+    if sets == 1 or (sets is None and not any(folds)):
         return first
     others, other_values = _second(operator, vectors, eigenvalues)
     flat = (others * other_values[..., None] ** 4).reshape(-1, others.shape[-1])
@@ -50,19 +55,19 @@ def _second(operator: Array, vectors: Array, eigenvalues: Array) -> tuple[Array,
     return _dominant(rest, np.take_along_axis(rest, strongest[..., None, None], -1)[..., 0])
 
 
-def _folds_over(operator: Array, vectors: Array, eigenvalues: Array, brightness: Array) -> bool:
-    """Whether the object crosses the edge of the field, and two coil patterns fit well inside that edge."""
-    bright = brightness > _FOLDED_BRIGHTNESS * np.percentile(brightness, 99)
-    inner = np.zeros_like(bright)
-    if len(bright) > 6:
-        inner[[2, -2]] = bright[[2, -2]] & bright[0]
-    if len(bright.T) > 6:
-        inner[:, [2, -2]] |= bright[:, [2, -2]] & bright[:, :1]
+def _folds_over(operator: Array, vectors: Array, eigenvalues: Array, brightness: Array, axis: int) -> bool:
+    """Whether the object crosses the field's edge along `axis`, and two coil patterns fit just inside it."""
+    if brightness.shape[axis] < 8:
+        return False
+    edge, sides = (np.moveaxis(brightness, axis, 0)[rows] for rows in (0, [2, -2]))
+    # An object that only comes near the edge leaves a dip there.
+    crosses = (sides > _FOLDED_BRIGHTNESS * np.percentile(brightness, 99)) & (edge > 0.8 * sides.min(axis=0))
+    inner = np.zeros(brightness.shape, bool)
+    np.moveaxis(inner, axis, 0)[[2, -2]] = crosses & crosses[::-1]
     if inner.sum() < 4:
         return False
-    return bool(
-        np.sum(_second(operator[inner], vectors[inner], eigenvalues[inner])[1] > _FOLDED_EIGENVALUE) >= 4
-    )
+    second = _second(operator[inner], vectors[inner], eigenvalues[inner])[1]
+    return bool(np.sum(second > _FOLDED_EIGENVALUE) >= 4)
 
 
 def low_resolution(centre: Array, shape: tuple[int, int]) -> Array:

@@ -135,7 +135,7 @@ class NonCartesianUnit(MriUnit):
             return problem
 
         centre = calibration_block(joined, np.array(shape) * pixel, min(shape))
-        return Task(shape, len(frames), len(data), model, centre, most_sets=1)
+        return Task(shape, len(frames), len(data), model, centre, phase_axes=())
 
 
 def _weights(samples: Samples, points: Array, shape: tuple[int, int]) -> Array:

@@ -19,6 +19,9 @@ class MriSettings(Settings):
     frames: Literal["joint", "sequential", "independent"] = Field(
         "joint", description="solve a slice's frames together, each from the one before, or each alone"
     )
+    refine: bool = Field(
+        False, description="follow a single frame's solve with a slow pass over similar patches"
+    )
     partial_fourier: bool = Field(True, description="fill the missing side of k-space from the other")
     support: str | None = Field(None, description="a .npy or image file that is non-zero on the object")
     flip: Literal["none", "x", "y", "xy"] = Field(

@@ -1,7 +1,7 @@
 """MRI's choices of prior and maps for one inverse problem."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from recon_server import cs
 from recon_server.core.errors import ProtocolError
 from recon_server.cs.arrays import Array
 from recon_server.cs.transforms import TRANSFORMS, temporal
+from recon_server.cs.transforms.patch_groups import PatchGroups
 from recon_server.mri import espirit
 from recon_server.mri.settings import MriSettings
 
@@ -19,6 +20,7 @@ _TEMPORAL: dict[str, Callable[[tuple[int, ...]], cs.Transform]] = {
     "temporal-tv": temporal.TemporalVariation,
 }
 _AUTO_TOLERANCE = 1e-3
+_REFINEMENT: dict[str, Any] = {"shrinkage": "wiener", "continuation": False, "iterations": 24}
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Task:
     """`model` makes the problem from maps and a choice of coils. `centre` calibrates; both are k-space.
 
     `own_centre` is the image's, where `centre` is another scan's. `previous` is the frame before.
+    The object can fold over only along `phase_axes`.
     """
 
     shape: tuple[int, int]
@@ -44,15 +47,15 @@ class Task:
     centre: Array | None
     own_centre: Array | None = None
     previous: Array | None = None
-    most_sets: int = 2
+    phase_axes: tuple[int, ...] = (0, 1)
 
 
 def solve(task: Task, settings: MriSettings, cancelled: Callable[[], bool], warnings: list[str]) -> Solved:
     own = task.centre if task.own_centre is None else task.own_centre
     if task.coils > 1 and settings.maps == "auto":
         if task.centre is not None:
-            sets = 1 if task.most_sets == 1 else settings.map_sets
-            maps = espirit.espirit_maps(task.centre, task.shape, own, sets)
+            sets = settings.map_sets if task.phase_axes else 1
+            maps = espirit.espirit_maps(task.centre, task.shape, own, sets, task.phase_axes)
             result = _solve(task, task.model(maps, slice(None)), task.previous, settings, cancelled)
             images = result.image.reshape(task.frames, -1, *task.shape).swapaxes(0, 1)
             method = {"maps": "espirit"} | ({"map_sets": len(images)} if len(images) > 1 else {})
@@ -89,11 +92,19 @@ def _solve(
         raise ProtocolError(f"the transform {options.transform} needs several frames that are solved jointly")
     if options.solver == "auto" and options.transform in (None, "ti-wavelet", "spatiotemporal"):
         options = options.with_defaults(shrinkage="wiener", tolerance=_AUTO_TOLERANCE)
+    result = cs.solve(problem, options, transform=_own_transform(shape, options), cancelled=cancelled)
+    if not options.refine or task.frames > 1 or cancelled():
+        return result
+    problem.start, groups = result.image, PatchGroups(result.image)
+    second = cs.solve(problem, transform=groups, cancelled=cancelled, weight=options.weight, **_REFINEMENT)
+    return replace(result, image=second.image, parameters=result.parameters | {"refined": second.iterations})
+
+
+def _own_transform(shape: tuple[int, ...], options: MriSettings) -> cs.Transform | None:
     names = str(options.transform).split("+")
     if len(names) == 1 and names[0] not in _TEMPORAL:
-        return cs.solve(problem, options, cancelled=cancelled)
+        return None
     parts = [
         _TEMPORAL[name](shape) if name in _TEMPORAL else TRANSFORMS[name](shape, options) for name in names
     ]
-    transform = parts[0] if len(parts) == 1 else temporal.Sum(shape, parts)
-    return cs.solve(problem, options, transform=transform, cancelled=cancelled)
+    return parts[0] if len(parts) == 1 else temporal.Sum(shape, parts)

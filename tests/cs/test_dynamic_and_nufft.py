@@ -8,6 +8,7 @@ from recon_server.cs.kernels.frame_mix import mix_frames
 from recon_server.cs.kernels.haar_shrink import HaarShrink
 from recon_server.cs.operators.nufft import NonCartesian, density_weights
 from recon_server.cs.transforms import temporal
+from recon_server.cs.transforms.patch_groups import PatchGroups
 from support.scans import complex_noise, nrmse
 
 
@@ -71,3 +72,14 @@ def test_temporal_transforms_are_tight_and_denoise_a_still_scene(make):
     assert np.linalg.norm(transform.forward(x)) == pytest.approx(np.linalg.norm(x), rel=1e-5)
     assert nrmse(transform.shrink(x, cs.Shrinkage("soft"), 1e-7), x) < 1e-5
     assert np.linalg.norm(transform.shrink(x + 9, cs.Shrinkage("garrote"), 2.0) - 9) < 0.8 * np.linalg.norm(x)
+
+
+def test_patch_groups_denoise_a_repeating_texture_better_than_wavelets():
+    texture = np.tile(complex_noise((5, 5)).real, (8, 7)).astype(np.complex64)
+    noisy, rule = texture + 0.2 * complex_noise(texture.shape, 1).real, cs.Shrinkage("wiener")
+    groups, z = PatchGroups(noisy), complex_noise((90, 24, 25), 2)
+    assert np.vdot(z, groups.forward(noisy)) == pytest.approx(np.vdot(groups.adjoint(z), noisy), rel=1e-3)
+    wavelets = min(
+        nrmse(cs.UndecimatedWavelet(noisy.shape).shrink(noisy, rule, t), texture) for t in (0.05, 0.1, 0.3)
+    )
+    assert nrmse(groups.shrink(noisy, rule, 0.3), texture) < 0.7 * wavelets

@@ -48,3 +48,11 @@ def test_ismrmrd_generator(tool, server, tmp_path, options, count):
     images = through_all_doors(path, server)
     assert len(images) == count
     assert min(object_psnr(pixels, truth) for pixels in images) > 28  # its noise allows 28.4
+
+
+def test_the_quality_protocol_goes_further(data):
+    path, reference = data / "mri/brain_4ch_t2_r4.h5", np.load(data / "mri/brain_4ch_t2_reference.npy")
+    auto, quality = (
+        object_psnr(reconstruct(path, name)[0].pixels, reference) for name in ("auto", "quality")
+    )
+    assert quality > auto + 0.5
