@@ -1,17 +1,16 @@
-"""Unitary FFTs with the origin at index n // 2."""
+"""Unitary FFTs with the origin at index n // 2.
 
-import scipy.fft
+They are NumPy's, since importing `scipy.fft` takes longer than reconstructing a slice.
+"""
+
+import numpy as np
 
 from recon_server.cs.arrays import Array
 
 
 def to_kspace(x: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
-    spectrum = scipy.fft.fftn(scipy.fft.ifftshift(x, axes), axes=axes, norm="ortho", overwrite_x=True)
-    centred: Array = scipy.fft.fftshift(spectrum, axes)
-    return centred
+    return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(x, axes), axes=axes, norm="ortho"), axes)
 
 
 def to_image(k: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
-    image = scipy.fft.ifftn(scipy.fft.ifftshift(k, axes), axes=axes, norm="ortho", overwrite_x=True)
-    centred: Array = scipy.fft.fftshift(image, axes)
-    return centred
+    return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(k, axes), axes=axes, norm="ortho"), axes)

@@ -1,7 +1,7 @@
 """Fills the missing side of k-space by projections (Haacke, Lindskog and Lin 1991)."""
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from recon_server.cs.arrays import Array
 

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from recon_server.cs.arrays import Array, fill
 from recon_server.cs.fourier import to_image, to_kspace

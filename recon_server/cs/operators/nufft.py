@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from recon_server.cs.arrays import Array, energy, fill, norm
 from recon_server.cs.kernels import cores

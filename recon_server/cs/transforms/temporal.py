@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from recon_server.cs.arrays import Array, fill, reals
 from recon_server.cs.kernels.frame_mix import mix_frames
