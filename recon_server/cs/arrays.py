@@ -10,8 +10,12 @@ Array = NDArray[Any]
 
 
 def inner(a: Array, b: Array) -> float:
-    """Re <a, b>."""
-    return float(np.vdot(a, b).real)
+    """Re <a, b>, at any scale."""
+    value = float(np.vdot(a, b).real)
+    if 1e-24 < abs(value) < 1e36:
+        return value
+    double = np.result_type(a, b, float)  # single precision may have underflowed or overflowed
+    return float(np.vdot(np.asarray(a, double), np.asarray(b, double)).real)
 
 
 def norm(a: Array) -> float:
@@ -22,6 +26,14 @@ def energy(a: Array) -> Array:
     """Squared magnitude of each element."""
     squared: Array = a.real**2 + a.imag**2 if np.iscomplexobj(a) else a**2
     return squared
+
+
+def white_noise(like: Array, rng: np.random.Generator) -> Array:
+    """Gaussian noise of unit variance, with the shape and type of `like`."""
+    noise = rng.standard_normal(like.shape)
+    if np.iscomplexobj(like):
+        return ((noise + 1j * rng.standard_normal(like.shape)) / 2**0.5).astype(like.dtype)
+    return noise.astype(np.result_type(like, np.float32))
 
 
 def fill(out: Array | None, value: Array) -> Array:

@@ -1,23 +1,27 @@
 """Runs any solver: defaults, stopping, cancellation and the convergence history."""
 
-import difflib
 import math
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from recon_server.cs.arrays import Array, reals
-from recon_server.cs.errors import Diverged, OptionError
+from recon_server.cs.checking import check
+from recon_server.cs.errors import Diverged
 from recon_server.cs.kernels import vectors
 from recon_server.cs.options import Options
 from recon_server.cs.problem import Problem
 from recon_server.cs.run import Run
-from recon_server.cs.shrinkage import SHRINKAGES
 from recon_server.cs.solvers import SOLVERS
 from recon_server.cs.transforms import TRANSFORMS, Identity, Transform
+
+__all__ = ["Result", "check", "solve"]
+
+_DEFAULTS = {"iterations": 100, "tolerance": 5e-4, "transform": "ti-wavelet"}
+_SIGNAL_DEFAULTS = {"iterations": 1000, "tolerance": 1e-6, "transform": "identity"}
 
 
 @dataclass(frozen=True)
@@ -38,20 +42,6 @@ class Result:
         return len(self.history["change"])
 
 
-def check(options: Options, *, solvers: Collection[str] = (), transforms: Collection[str] = ()) -> None:
-    """Refuse options that cannot run. `solvers` and `transforms` are further names that the caller knows."""
-    _check_name("solver", options.solver, ["auto", *SOLVERS, *solvers])
-    _check_name("transform", options.transform, [*TRANSFORMS, *transforms])
-    _check_name("shrinkage", options.shrinkage, SHRINKAGES)
-
-
-def _check_name(kind: str, name: str | None, known: Collection[str]) -> None:
-    if name is not None and name not in known:
-        close = difflib.get_close_matches(name.lower(), known, 1)
-        hint = f"did you mean {close[0]!r}? " if close else ""
-        raise OptionError(f"unknown {kind} {name[:60]!r}; {hint}known: {', '.join(known)}")
-
-
 def solve(
     problem: Problem,
     options: Options | None = None,
@@ -66,25 +56,30 @@ def solve(
     `transform` is a name, or a ready transform to use in place of the one that `options` names.
     `observe(iteration, x)` sees each iterate, and must copy what it keeps.
     """
-    if settings or options is None:
-        given = options.model_dump(include=set(Options.model_fields)) if options else {}
-        options = Options(**(given | settings))
     if isinstance(transform, str):
-        options, transform = options.model_copy(update={"transform": transform}), None
-    check(options, transforms=[options.transform or ""] if transform else ())
+        settings, transform = settings | {"transform": transform}, None
+    given = Options(**settings)
+    options = options.model_copy(update=given.model_dump(exclude_unset=True)) if options else given
+    shape = problem.operator.shape
+    check(options, ready=transform, dimensions=len(shape))
     name = "fista" if options.solver == "auto" else options.solver
-    solver, shape = SOLVERS[name], problem.operator.shape
-    options = options.with_defaults(**solver.defaults).with_defaults(
-        iterations=100, tolerance=5e-4, transform="identity" if len(shape) == 1 else "ti-wavelet"
-    )
+    solver = SOLVERS[name]
+    if transform is not None:
+        options = options.with_defaults(transform=type(transform).__name__)
+    for_signals = _SIGNAL_DEFAULTS if solver.sparse and len(shape) == 1 else {}
+    options = options.with_defaults(**(_DEFAULTS | dict(solver.defaults) | for_signals))
     run = Run(problem, options, transform or Identity(), parameters={"solver": name})
     if solver.sparse:
         run.parameters["transform"] = options.transform
         run.transform = transform or TRANSFORMS[str(options.transform)](shape, options)
         run.parameters |= options.model_dump(include={"wavelet", "levels"}, exclude_none=True)
+        if run.transform.orthogonal or solver.synthesis:
+            run.problem = problem.with_support_in_model()
 
     image, stopped, started = np.zeros(shape, problem.operator.dtype), "converged", time.perf_counter()
-    for iteration, x in enumerate(solver.iterate(problem, run), 1):
+    for iteration, x in enumerate(solver.iterate(run.problem, run), 1):
+        if run.problem is not problem:
+            x = x * problem.support
         x = np.ascontiguousarray(x, image.dtype)
         change = vectors.replace_and_compare(reals(x), reals(image), problem.scale)
         if not math.isfinite(change):

@@ -1,6 +1,6 @@
 """Everything a user can set on a solver."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
@@ -22,6 +22,19 @@ class Options(BaseModel):
     iterations: int | None = Field(None, ge=1, description="the most iterations")
     tolerance: float | None = Field(None, ge=0, description="stop when the relative change falls below this")
     time_budget_s: float | None = Field(None, gt=0, description="stop after this long on one image")
+    seed: int = Field(0, ge=0, description="for the solvers that draw random numbers")
+    sparsity: float | None = Field(
+        None, gt=0, description="coefficients to keep: a count, or below 1 a fraction of the pixels"
+    )
+    tau: float | None = Field(None, gt=0, description="gpsr, fpc-as: the ℓ1 weight as a fraction of ‖Hᴴy‖∞")
+    debias: bool | None = Field(None, description="gpsr: end with least squares on the non-zero coefficients")
+    consistency: bool | None = Field(None, description="pcd, tanh-l1: put the data back in each iteration")
+    step_size: float | None = Field(None, gt=0, lt=2, description="the gradient step, in units of 1 / ‖A‖²")
+    step_rule: Literal["fixed", "bb"] | None = Field(None, description="tanh-l1: bb is Barzilai-Borwein")
+    smooth_weight: float | None = Field(None, ge=0, description="tanh-l1: λ, in the units of `weight`")
+    gamma: float | None = Field(None, gt=0, description="tanh-l1: γ, for an image whose bright level is 1")
+    sigma_factor: float | None = Field(None, gt=0, lt=1, description="sl0: the factor by which σ falls")
+    population: int | None = Field(None, ge=4, le=10_000, description="individuals in a population solver")
 
     @field_validator("wavelet")
     @classmethod
@@ -34,5 +47,12 @@ class Options(BaseModel):
         return name
 
     def with_defaults(self, **defaults: Any) -> Self:
-        """A copy in which the options that are still None take these values."""
-        return self.model_copy(update={k: v for k, v in defaults.items() if getattr(self, k) is None})
+        """A copy in which the options that are still None take these values. They do not count as `given`."""
+        unset = {key: value for key, value in defaults.items() if getattr(self, key) is None}
+        copy = self.model_copy(update=unset)
+        copy.model_fields_set.difference_update(unset)
+        return copy
+
+    def given(self, key: str) -> Any:
+        """The value that the user set, or None."""
+        return getattr(self, key) if key in self.model_fields_set else None

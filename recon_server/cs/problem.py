@@ -1,13 +1,14 @@
 """An inverse problem: a model, its data, and what is known of the image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from recon_server.cs.arrays import Array, norm, reals
+from recon_server.cs.arrays import Array, inner, norm, reals, white_noise
 from recon_server.cs.kernels import vectors
 from recon_server.cs.operators import Operator
+from recon_server.cs.operators.base import Masked
 
 
 @dataclass
@@ -54,6 +55,27 @@ class Problem:
         """The noise that a gradient step brings into the image, as a fraction of `scale`."""
         return float((self.noise or 0.0) / self.lipschitz**0.5 / self.scale)
 
+    @cached_property
+    def coverage(self) -> float:
+        """The mean eigenvalue of AᴴA over the largest: for Fourier sampling, the fraction sampled."""
+        probe = white_noise(self.adjoint_data, np.random.default_rng(0))
+        return inner(probe, self.operator.normal(probe)) / inner(probe, probe) / self.lipschitz
+
+    def with_support_in_model(self) -> "Problem":
+        """A M in place of A, for the mask M (Dogandžić, Gu and Qiu 2011).
+
+        A coefficient whose atom misses the mask then starts at 0 and has no gradient, so only the
+        identifiable ones are ever used. The caller masks the solution.
+        """
+        if self.support is None:
+            return self
+        masked = replace(
+            self, operator=Masked(self.operator, self.support), support=None, start=self.initial()
+        )
+        masked.adjoint_data = (self.adjoint_data * self.support).astype(self.operator.dtype)
+        masked.direct, masked.scale = (self.direct * self.support).astype(self.operator.dtype), self.scale
+        return masked
+
     def initial(self) -> Array:
         first = self.direct if self.start is None else self.start
         return self.constrain(np.array(first, self.operator.dtype, order="C"))
@@ -76,6 +98,10 @@ class Problem:
         self.operator.normal(x, out)
         vectors.descend(reals(x), reals(out), reals(self.adjoint_data), step)
         return out
+
+    def consistent(self, x: Array) -> Array:
+        """Put the measured data back: exactly so for a masked unitary A, coil by coil for several coils."""
+        return self.constrain(self.descend(x, 1 / self.lipschitz, np.empty_like(x)))
 
     def residual(self, x: Array) -> float:
         """‖A x - y‖."""

@@ -1,5 +1,6 @@
 """Shrinkage rules. Complex coefficients shrink in magnitude and keep their phase, except under `wiener`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -42,14 +43,29 @@ class Shrinkage:
             return (self(z.real, limit) + 1j * self(z.imag, limit)).astype(z.dtype)
         unit = np.where(limit > 0, limit, 1)
         if self.name == "wiener":
-            local = _neighbourhood_mean(energy(z / unit))
+            local = neighbourhood_mean(energy(z / unit))
             gain = local / (local + 1)
         else:
             gain = _GAINS[self.name](np.abs(z) / unit, self.hardness)
         return np.where(limit > 0, z * gain, z)
 
+    def threshold_for(self, step: float, threshold: float) -> float:
+        """The threshold that keeps the same prior when the gradient step is `step` times as long."""
+        return threshold * (step if self.name == "soft" else math.sqrt(step))
 
-def _neighbourhood_mean(values: Array) -> Array:
+
+def keep_largest(z: Array, count: int) -> Array:
+    """`z` with all but its `count` largest elements set to zero."""
+    if count >= z.size:
+        return z.copy()
+    flat, kept = z.ravel(), np.zeros(z.size, z.dtype)
+    largest = np.argpartition(np.abs(flat), -count)[-count:]
+    kept[largest] = flat[largest]
+    return kept.reshape(z.shape)
+
+
+def neighbourhood_mean(values: Array) -> Array:
+    """Over 3 x 3 elements of the last two axes, or 3 of the only one."""
     for axis in range(-min(values.ndim, 2), 0):
         values = (values + np.roll(values, 1, axis) + np.roll(values, -1, axis)) / 3
     return values

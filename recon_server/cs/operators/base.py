@@ -51,6 +51,30 @@ class Operator(ABC):
         return 1.05 * largest or 1.0  # power iteration approaches from below
 
 
+class Masked(Operator):
+    """`model` applied to the pixels in `mask` only."""
+
+    def __init__(self, model: Operator, mask: Array) -> None:
+        self._model, self._mask = model, np.asarray(mask, bool)
+        self.shape, self.dtype = model.shape, model.dtype
+
+    def forward(self, x: Array) -> Array:
+        return self._model.forward(x * self._mask)
+
+    def adjoint(self, y: Array) -> Array:
+        image: Array = self._model.adjoint(y) * self._mask
+        return image
+
+    def normal(self, x: Array, out: Array | None = None) -> Array:
+        product = self._model.normal(x * self._mask, out)
+        product *= self._mask
+        return product
+
+    @cached_property
+    def lipschitz(self) -> float:
+        return self._model.lipschitz
+
+
 class Matrix(Operator):
     """A dense matrix (measurement, sample) on 1-D signals."""
 

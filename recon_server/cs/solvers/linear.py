@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from recon_server.cs.arrays import Array, inner
+from recon_server.cs import spectrum
+from recon_server.cs.arrays import Array, inner, norm
 from recon_server.cs.problem import Problem
 from recon_server.cs.run import Run
 
@@ -12,6 +13,14 @@ from recon_server.cs.run import Run
 def zero_filled(problem: Problem, run: Run) -> Iterator[Array]:
     """The model's direct linear image."""
     yield problem.constrain(np.array(problem.direct, problem.operator.dtype, order="C"))
+
+
+def low_res(problem: Problem, run: Run) -> Iterator[Array]:
+    """The direct image, cut to the centre of its spectrum, where the sampling has no gaps."""
+    response = spectrum.response(problem)
+    window = spectrum.full_centre(response, problem.coverage)
+    run.parameters["bandwidth"] = float(window.mean())
+    yield problem.constrain(spectrum.filtered(problem.direct, window, problem.operator.dtype))
 
 
 def cg(problem: Problem, run: Run) -> Iterator[Array]:
@@ -22,6 +31,8 @@ def cg(problem: Problem, run: Run) -> Iterator[Array]:
     x = problem.initial()
     residual = -(problem.gradient(x) + damping * x) * inside / problem.scale
     direction, product, previous = np.zeros_like(x), np.empty_like(x), 1.0
+    # A residual that is only rounding error points into the null space, where the step has no bound.
+    rounding = 4 * float(np.finfo(x.dtype).eps) * norm(problem.adjoint_data) / problem.scale
     while True:
         search = problem.operator.precondition(residual) * inside
         current = inner(residual, search)
@@ -31,7 +42,7 @@ def cg(problem: Problem, run: Run) -> Iterator[Array]:
         product += damping * direction
         product *= inside
         curvature = inner(direction, product)
-        if curvature <= 0 or current <= 0:
+        if curvature <= 0 or current <= 0 or norm(residual) <= rounding:
             yield problem.constrain(x)
             return
         x += (current / curvature * problem.scale) * direction

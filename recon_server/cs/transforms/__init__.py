@@ -10,7 +10,7 @@ from recon_server.cs.transforms.undecimated import UndecimatedWavelet
 
 TRANSFORMS: dict[str, Callable[[tuple[int, ...], Options], Transform]] = {
     "identity": lambda shape, options: Identity(),
-    "wavelet": lambda shape, options: Wavelet(shape, options.wavelet or "db4", options.levels or 4),
+    "wavelet": lambda shape, options: Wavelet(shape, options.wavelet or "sym4", options.levels or 4),
     "ti-wavelet": lambda shape, options: UndecimatedWavelet(
         shape, options.wavelet or "haar", options.levels or 2
     ),

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from recon_server.cs.arrays import Array, fill
+from recon_server.cs.arrays import Array, fill, norm, white_noise
 from recon_server.cs.shrinkage import Shrinkage
 
 
@@ -34,6 +34,22 @@ class Transform(ABC):
     def penalty(self, x: Array) -> float:
         """The weighted ℓ1 norm of Ψ x."""
         return float(np.sum(np.abs(self.forward(x)) * self.weights, dtype=float))
+
+    def magnitudes(self, x: Array) -> Array:
+        """Of the penalised coefficients, flat, and each over its weight so that one threshold suits all."""
+        sizes = np.abs(self.forward(x))
+        weights = np.broadcast_to(np.asarray(self.weights, sizes.dtype), sizes.shape)
+        penalised: Array = sizes[weights > 0] / weights[weights > 0]
+        return penalised
+
+    def squared_norm(self, like: Array) -> float:
+        """‖Ψ‖² on images like this one, or a little above."""
+        if self.tight:
+            return 1.0
+        x = white_noise(like, np.random.default_rng(0))
+        for _ in range(12):
+            x = self.adjoint(self.forward(x / (norm(x) or 1.0)))
+        return 1.1 * norm(x) or 1.0
 
 
 class Identity(Transform):

@@ -17,7 +17,7 @@ class Wavelet(Transform):
 
     orthogonal = True
 
-    def __init__(self, shape: tuple[int, ...], wavelet: str = "db4", levels: int = 4) -> None:
+    def __init__(self, shape: tuple[int, ...], wavelet: str = "sym4", levels: int = 4) -> None:
         self._wavelet, self._is_haar = wavelet, wavelet in ("haar", "db1")
         sizes = list(shape[-2:])
         self._splits: list[tuple[tuple[slice, ...], int]] = []

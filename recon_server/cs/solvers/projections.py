@@ -1,0 +1,122 @@
+"""The thesis's methods that alternate shrinkage with putting the measured data back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from recon_server.cs import spectrum
+from recon_server.cs.arrays import Array, energy, inner, white_noise
+from recon_server.cs.fit import Fit, l1_rise
+from recon_server.cs.problem import Problem
+from recon_server.cs.run import Run
+from recon_server.cs.shrinkage import neighbourhood_mean
+
+_LONGEST_PCD_STEP = 4.0
+_BARREN_GENERATIONS = 12
+
+
+def pocs(problem: Problem, run: Run) -> Iterator[Array]:
+    """Projections onto convex sets (thesis, Fig. 3.8): shrink, then restore the data."""
+    x = problem.initial()
+    for rule, threshold in run.schedule(slow=True):
+        x = problem.consistent(run.shrink(x, rule, threshold))
+        yield x
+
+
+def ssf(problem: Problem, run: Run) -> Iterator[Array]:
+    """Separable surrogate functional (thesis, 4.3): shrink x + Aᴴ(y - A x) / c by β / c, restore the data."""
+    x, step = problem.initial(), run.choose("step_size", 1.0)  # c = ‖A‖² / step
+    descended = np.empty_like(x)
+    for rule, threshold in run.schedule(slow=True):
+        problem.descend(x, step / problem.lipschitz, descended)
+        x = problem.consistent(run.shrink(descended, rule, rule.threshold_for(step, threshold)))
+        yield x
+
+
+def pcd(problem: Problem, run: Run) -> Iterator[Array]:
+    """Parallel coordinate descent (Elad 2006; thesis, 7.3).
+
+    Every coefficient takes its own step, 1 / diag(HᴴH), and a line search sets the length of their sum.
+    """
+    from scipy.optimize import minimize_scalar
+
+    fit, steps = Fit(problem, run.transform), 1 / _diagonal(problem, run)
+    restores_data = run.choose("consistency", len(problem.operator.shape) > 1)
+    for rule, threshold in run.schedule(slow=True):
+        limits = threshold * run.transform.weights * (steps if rule.name == "soft" else np.sqrt(steps))
+        descended = fit.z - steps * fit.gradient
+        shrunk = rule(descended, limits)
+        # The ℓ1 weights under which soft thresholding would have done the same; for soft, the plain ones.
+        weights = np.where(shrunk == 0, limits, np.abs(descended - shrunk)) / steps
+        line = fit.line(shrunk - fit.z)
+        search = minimize_scalar(
+            lambda length, line, weights: (
+                line.rise(length) + l1_rise(fit.z, float(length) * line.direction, weights)
+            ),
+            args=(line, weights),
+            bounds=(0, _LONGEST_PCD_STEP),
+            options={"xatol": 0.01},
+        )
+        fit.move(line, float(search.x))
+        if restores_data:
+            fit.move(fit.line(-fit.gradient))
+        run.record(residual=fit.residual)
+        yield fit.image()
+
+
+def _diagonal(problem: Problem, run: Run) -> Array:
+    """diag(HᴴH) / ‖A‖², as the mean energy of Hᴴ applied to white noise."""
+    rng, is_image = run.generator(), len(problem.operator.shape) > 1
+    probes = 8 if is_image else 64
+    like = np.asarray(problem.data, np.result_type(problem.data, problem.operator.dtype))
+    images = (
+        problem.operator.adjoint(white_noise(like, rng)) / problem.lipschitz**0.5 for _ in range(probes)
+    )
+    diagonal = np.asarray(
+        sum(energy(run.transform.forward(x.astype(problem.operator.dtype))) for x in images)
+    )
+    if is_image:  # neighbouring atoms are measured alike, so they share their probes
+        diagonal = neighbourhood_mean(diagonal)
+    floored: Array = np.maximum(diagonal, 0.05 * diagonal.max() or 1.0) / probes
+    return floored
+
+
+@dataclass(frozen=True)
+class _Individual:
+    image: Array
+    gradient: Array
+    misfit: float
+    penalty: float
+
+
+def ga_pocs(problem: Problem, run: Run) -> Iterator[Array]:
+    """POCS with two parents that recombine at random, and the fittest two of three kept (thesis, Fig. 5.8).
+
+    Fitness is the whole cost, Eq. 4.3: the residual alone cannot rank images whose data was just restored.
+    """
+    rng = run.generator()
+
+    def born(image: Array, parent: _Individual | None = None) -> _Individual:
+        gradient, misfit = problem.gradient(image) / problem.lipschitz, 0.0
+        if parent is not None:
+            misfit = parent.misfit + 0.5 * inner(image - parent.image, gradient + parent.gradient)
+        return _Individual(image, gradient, misfit, run.transform.penalty(image))
+
+    plain = born(problem.initial())
+    family = [plain, born(problem.constrain(spectrum.density_compensated(problem)), plain)]
+    barren = 0
+    for rule, threshold in run.schedule(slow=True):
+        weight = threshold * run.usual_weight("soft") / run.usual_weight(rule.name)
+
+        def cost(individual: _Individual, weight: float = weight) -> float:
+            return individual.misfit + weight * individual.penalty
+
+        best, second = family = sorted(family, key=cost)[:2]
+        step, mix = rng.uniform(0.5, 2, 2).tolist()
+        sparse = run.shrink(best.image - step * best.gradient, rule, rule.threshold_for(step, threshold))
+        child = born(problem.consistent(second.image + mix * (sparse - family[rng.integers(2)].image)), best)
+        family.append(child)
+        barren = 0 if cost(child) < cost(best) else barren + 1
+        run.settled = run.settled and not 0 < barren < _BARREN_GENERATIONS
+        yield best.image if barren else child.image
