@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from recon_server.cs.arrays import Array
 from recon_server.cs.problem import Problem

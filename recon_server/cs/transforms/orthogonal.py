@@ -1,7 +1,7 @@
 """Orthogonal bases over the last two axes (or the only one). Coefficients have the image's shape."""
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from recon_server.cs.arrays import Array
 from recon_server.cs.transforms.base import Transform
