@@ -4,13 +4,18 @@ BIN := $(abspath $(VENV))/bin
 # simulators/ and protocols/ install inside recon_server, so the checkers get a tree laid out that way.
 TREE := build/tree
 
-.PHONY: demo test lint wheel-check proto tree
+.PHONY: demo test bench lint wheel-check proto tree
 
 demo: $(VENV)/.installed
 	$(BIN)/recon-server demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto
+
+# Needs Debian's bart and the public scanner data. Rewrites the figures in docs/performance.md.
+bench: $(VENV)/.installed
+	$(BIN)/pip install -q -e '.[bench]'
+	for script in peers kernels robustness; do $(BIN)/python benchmarks/$$script.py || exit; done
 
 lint: $(VENV)/.installed-dev tree
 	$(BIN)/ruff check .

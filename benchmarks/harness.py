@@ -8,9 +8,11 @@ import socket
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -21,6 +23,7 @@ from recon_server.mrd.chunks import encode_chunk
 from recon_server.mrd.wire import Reader
 
 DATA = Path(os.environ.get("RECON_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+DOCS = Path(__file__).resolve().parents[1] / "docs"
 COMMAND = [sys.executable, "-m", "recon_server"]
 
 
@@ -33,8 +36,16 @@ def machine():
 @contextmanager
 def running_server(*flags):
     """`recon-server serve` on free loopback ports."""
-    command = [*COMMAND, "serve", "--port", "0", "--grpc-port", "0", *map(str, flags)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
+    ports = ["--port", "0", "--grpc-port", "0", "--http-port", "0"]
+    with (
+        tempfile.TemporaryDirectory() as state,
+        subprocess.Popen(
+            [*COMMAND, "serve", *ports, "--state-dir", state, *map(str, flags)],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            text=True,
+        ) as process,
+    ):
         try:
             urls = dict(re.findall(r"(mrd|grpc)://([\d.:]+)", process.stdout.readline()))
             yield SimpleNamespace(
@@ -82,6 +93,28 @@ def served(server, scan, protocol="auto", repeats=7):
     return seconds, np.stack([image.pixels[0, 0] for image in images])
 
 
+def peak_megabytes(process):
+    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) / 1024
+
+
+def table_lines(header, rows):
+    for row in chain([header, ["---"] * len(header)], rows):
+        yield "| " + " | ".join(map(str, row)) + " |"
+
+
 def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    for line in table_lines(header, rows):
+        print(line, flush=True)
+
+
+def publish_table(page, name, header, rows):
+    """Print a table, and put it between the markers of that name in a page of the docs."""
+    lines = []
+    for line in table_lines(header, rows):
+        print(line, flush=True)
+        lines.append(line)
+    before, start, rest = (DOCS / page).read_text().partition(f"<!-- {name} -->\n")
+    _, end, after = rest.partition(f"<!-- /{name} -->")
+    if not end:
+        raise RuntimeError(f"{page} has no place for the table {name}")
+    (DOCS / page).write_text(before + start + "\n".join(lines) + "\n" + end + after)

@@ -34,9 +34,12 @@ def _loop_field(count: int, index: int, x: Array, y: Array, z: float) -> Array:
     return field
 
 
-def noise_colouring(count: int, rng: np.random.Generator) -> Array:
-    """L such that L times white noise is correlated between neighbours and uneven, of mean variance 1."""
+def coupling(count: int, rng: np.random.Generator) -> Array:
+    """What reaches each channel of each coil's signal and noise: uneven gains, and some of its neighbours'.
+
+    Its inverse has a mean square gain of 1, so whitening gives back the coils at their own scale.
+    """
     steps = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
     gains = rng.uniform(0.8, 1.25, count) * np.exp(2j * np.pi * rng.random(count))
-    colouring: Array = gains[:, None] * np.linalg.cholesky(0.3 ** np.minimum(steps, count - steps))
-    return colouring / float(np.sqrt(np.mean(np.abs(gains) ** 2)))
+    matrix: Array = gains[:, None] * np.linalg.cholesky(0.3 ** np.minimum(steps, count - steps))
+    return matrix * float(np.linalg.norm(np.linalg.inv(matrix)) / count**0.5)

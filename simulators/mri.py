@@ -10,18 +10,21 @@ from recon_server.core.scan import Chunk, Header, Scan
 from recon_server.mrd.dataset import write_dataset
 from recon_server.mrd.layout import ACQUISITION_HEADER, Flag, readouts_chunk
 from recon_server.simulators import sampling
-from recon_server.simulators.coils import noise_colouring
+from recon_server.simulators.coils import coupling
 from recon_server.simulators.mri_design import THICKNESS_MM, MriDesign
 from recon_server.simulators.mri_subject import Subject, truth_of
 from recon_server.simulators.simulation import Array, Simulation
 
 _DWELL_US, _TICK_MS = 4.0, 2.5
 _HEARTBEAT_MS, _BREATH_MS = 900.0, 4100.0
-_NOISE_READOUTS = 8
+_NOISE_READOUTS, _NOISE_SAMPLES = 32, 1024
 
 
 def simulate_mri(**design: Any) -> Simulation:
-    """Takes the fields of `MriDesign`. The truth is the noiseless, fully sampled root sum of squares."""
+    """Takes the fields of `MriDesign`.
+
+    The truth is the root sum of squares of the noiseless, fully sampled coils before they couple.
+    """
     return _Scanner(MriDesign(**design)).run()
 
 
@@ -34,7 +37,9 @@ class _Scanner:
     def __init__(self, design: MriDesign) -> None:
         self._design, self._subject = design, Subject(design)
         self._rng = np.random.default_rng(design.seed)
-        self._colouring = (design.noise * noise_colouring(design.coils, self._rng)).astype(np.complex64)
+        # With no noise scan, nothing could undo a coupling.
+        matrix = coupling(design.coils, self._rng) if design.noise else np.eye(design.coils)
+        self._coupling = matrix.astype(np.complex64)
         self._chunks: list[Chunk] = []
         self._truth: list[Array] = []
         self._count = 0
@@ -42,7 +47,7 @@ class _Scanner:
     def run(self) -> Simulation:
         design = self._design
         if design.noise:
-            silence = np.zeros((design.coils, _NOISE_READOUTS, design.size), np.complex64)
+            silence = np.zeros((design.coils, _NOISE_READOUTS, _NOISE_SAMPLES), np.complex64)
             self._acquire(silence, flags=Flag.NOISE)
         if design.partitions > 1:
             self._volume()
@@ -160,7 +165,7 @@ class _Scanner:
         """Add noise to (coil, readout, sample) and append it; samples outside `mask` stay zero."""
         coils, count, samples = data.shape
         white = self._rng.standard_normal((count, coils, 2 * samples), np.float32).view(np.complex64)
-        noisy = data.transpose(1, 0, 2) + self._colouring @ white / np.float32(2**0.5)
+        noisy = self._coupling @ (data.transpose(1, 0, 2) + white * np.float32(self._design.noise / 2**0.5))
         heads = np.zeros(count, ACQUISITION_HEADER)
         heads["version"], heads["sample_time_us"] = 1, _DWELL_US
         heads["number_of_samples"] = samples

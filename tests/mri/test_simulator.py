@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import ismrmrd
 import numpy as np
 import pytest
@@ -74,3 +76,12 @@ def test_the_file_is_valid_ismrmrd_with_its_truth_beside_it(tmp_path):
 def test_an_unknown_pattern_is_refused():
     with pytest.raises(InputError, match="choose from variable-density"):
         simulate_mri(sampling="zigzag")
+
+
+def test_the_manuals_example_runs(server):
+    example = (
+        (Path(__file__).parents[2] / "docs/simulators.md").read_text().split("```python")[1].split("```")[0]
+    )
+    names = {}
+    exec(example, names)
+    names["test_a_brain_comes_back"](server)
