@@ -1,13 +1,29 @@
 """Pictures for people to look at."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from recon_server.core.files import atomically
 from recon_server.cs.arrays import Array
+
+_COLUMNS = 7
+_MOST_PIXELS = 1024
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One solver's place in a comparison."""
+
+    name: str
+    caption: str
+    pixels: Array
+    history: Mapping[str, list[float]]
 
 
 def save_panels(path: Path, panels: Mapping[str, Array]) -> None:
@@ -19,6 +35,50 @@ def save_panels(path: Path, panels: Mapping[str, Array]) -> None:
         axes.set_title(title)
         axes.set_axis_off()
     save(figure, path)
+
+
+def save_comparison(path: Path, reference: Entry, entries: list[Entry]) -> None:
+    """Each image under one window with its error below it, then the convergence curves."""
+    panels = [reference, *entries]
+    bands = -(-len(panels) // _COLUMNS)
+    columns = -(-len(panels) // bands)
+    height = 2.6 * min(max(reference.pixels.shape[0] / reference.pixels.shape[1], 0.4), 1.5)
+    heights = [bands * (2 * height + 0.5), 3.2]
+    figure = Figure(figsize=(max(2.6 * columns + 0.8, 9), sum(heights)), layout="constrained")
+    layout = figure.add_gridspec(2, 1, height_ratios=heights)
+    pictures, curves = figure.add_subfigure(layout[0]), figure.add_subfigure(layout[1])
+    grid = pictures.subplots(2 * bands, columns, squeeze=False)
+    low, high = np.percentile(reference.pixels, [1, 99.7]).tolist()
+    errors = [np.abs(entry.pixels - reference.pixels) for entry in panels]
+    worst = float(np.median([np.percentile(error, 99.7) for error in errors[1:]])) * 1.5 or 1.0
+    thinned = (slice(None, None, -(-max(reference.pixels.shape) // _MOST_PIXELS)),) * 2
+    for axes in grid.flat:
+        axes.set_axis_off()
+    for index, (entry, error) in enumerate(zip(panels, errors, strict=True)):
+        above, below = grid[2 * (index // columns) :, index % columns][:2]
+        above.imshow(entry.pixels[thinned], cmap="gray", vmin=low, vmax=high)
+        above.set_title(f"{entry.name}\n{entry.caption}", fontsize=10, parse_math=False)
+        if index:
+            shown = below.imshow(error[thinned], cmap="magma", vmin=0, vmax=worst)
+    bar = grid[1, 0].inset_axes((0.45, 0.1, 0.07, 0.8))
+    pictures.colorbar(shown, cax=bar, label="absolute error")
+    _plot_convergence(list(curves.subplots(1, 2, sharey=True)), entries)
+    save(figure, path)
+
+
+def _plot_convergence(plots: list[Axes], entries: list[Entry]) -> None:
+    iterative = [entry for entry in entries if len(entry.history.get("change", ())) > 1]
+    for index, entry in enumerate(iterative):
+        # The first change is from an empty image, and a rejected step changes nothing.
+        change = np.array(entry.history["change"])
+        steps = np.flatnonzero(change[1:]) + 1
+        style = {"color": colormaps["tab10"](index % 10), "linestyle": ("-", "--", ":")[index // 10 % 3]}
+        for axes, along in zip(plots, (steps + 1, np.array(entry.history["seconds"])[steps]), strict=True):
+            axes.semilogy(along, change[steps], label=entry.name, linewidth=1, **style)
+    plots[0].set(xlabel="iteration", ylabel="relative change")
+    plots[1].set(xlabel="seconds in the solver")
+    if iterative:
+        plots[1].legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(iterative) // 12, fontsize=9)
 
 
 def save(figure: Figure, path: Path) -> None:

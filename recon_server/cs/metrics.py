@@ -50,10 +50,11 @@ def correlation(image: Array, reference: Array) -> float:
     return float(np.sum(a * b) / (math.sqrt(np.sum(a * a) * np.sum(b * b)) or 1.0))
 
 
-def ssim(image: Array, reference: Array, peak: float | None = None) -> float:
+def ssim(image: Array, reference: Array, peak: float | None = None, mask: Array | None = None) -> float:
     """Mean structural similarity (Wang et al. 2004) over the last two axes, of the magnitudes if complex.
 
     The window is Gaussian with σ = 1.5. `peak` is the dynamic range: the reference's unless given.
+    The mean is over `mask` (y, x), or else wherever the whole window fits.
     """
     from scipy.ndimage import gaussian_filter
 
@@ -66,6 +67,8 @@ def ssim(image: Array, reference: Array, peak: float | None = None) -> float:
     c1, c2, means = (0.01 * peak) ** 2, (0.03 * peak) ** 2, mean_a**2 + mean_b**2
     luminance = (2 * mean_a * mean_b + c1) / (means + c1)
     structure = (2 * (product - mean_a * mean_b) + c2) / (squares - means + c2)
+    if mask is not None:
+        return float(np.mean((luminance * structure)[..., mask]))
     whole_windows = [slice(5, -5) if a.shape[axis] > 10 else slice(None) for axis in axes]
     return float(np.mean((luminance * structure)[(..., *whole_windows)]))
 

@@ -54,8 +54,8 @@ class Run:
 
     @property
     def change(self) -> float:
-        """The relative change that the last iterate brought."""
-        return self.history["change"][-1] if self.history["change"] else math.inf
+        """The largest relative change of the last three iterates, since adaptive steps vary widely."""
+        return max(self.history["change"][-3:], default=math.inf)
 
     @property
     def progress(self) -> float:
@@ -107,7 +107,7 @@ class Run:
                 yield current * scale
             current = max(lower(current * scale) / scale, weight)
         while True:
-            self.settled = True
+            self.settled = self.change <= (self.options.tolerance or 0)
             yield weight * scale
 
     def schedule(self, slow: bool = False, first: float | None = None) -> Iterator[tuple[Shrinkage, float]]:

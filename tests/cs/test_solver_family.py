@@ -280,3 +280,10 @@ def test_a_callers_transform_is_taken_at_its_word():
         cs.solve(problem, solver="iht", transform=Differences())
     with pytest.raises(cs.OptionError, match="from its coefficients"):
         cs.driver.check(cs.Options(solver="iht", transform="own"), transforms={"own": Differences})
+
+
+def test_fpc_as_solves_on_its_active_set():
+    problem, _ = signal_problem()
+    result, seen = iterates(problem, solver="fpc-as", weight=0.05, continuation=False)
+    first = result.history["subspace"].index(1)
+    assert nrmse(seen[first], result.image) < 0.7 * nrmse(seen[first - 1], result.image)

@@ -67,13 +67,13 @@ def gpsr(problem: Problem, run: Run) -> Iterator[Array]:
             travelled = inner(line.direction, line.direction) + inner(bound_move, bound_move)
             step = min(travelled / line.curvature, _LONGEST_STEP)
         run.record(residual=fit.residual)
-        at_final_weight, run.settled = run.settled, run.settled and not debiases
+        converged, run.settled = run.settled, run.settled and not debiases
         yield fit.image()
-        converged = at_final_weight and run.change <= (run.options.tolerance or 0)
         if debiases and (converged or run.progress >= 1 - _DEBIAS_SHARE):
             break
     active = Shrinkage()(fit.z - fit.gradient, weights) != 0
-    run.parameters["debias"] = bool(active.sum() <= problem.data.size)  # or least squares has no one answer
+    # With more unknowns than measurements, least squares has no single answer.
+    run.parameters["debias"] = bool(active.sum() <= np.count_nonzero(problem.data))
     if run.parameters["debias"]:
         fit.move(fit.line(-fit.z * ~active))
         residual = -fit.gradient * active
@@ -115,7 +115,7 @@ def fpc_as(problem: Problem, run: Run) -> Iterator[Array]:
         if length == 1 and waited >= _SUBSPACE_STEPS and switched <= 0.02 * np.count_nonzero(shrunk):
             rise, waited = rise + _solve_on_support(fit, weights), 0
         slack, memory = max(slack - rise, 0) * 0.85 * memory / (0.85 * memory + 1), 0.85 * memory + 1
-        run.record(residual=fit.residual)
+        run.record(residual=fit.residual, subspace=waited == 0)
         yield fit.image()
 
 
