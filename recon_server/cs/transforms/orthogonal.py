@@ -3,7 +3,8 @@
 import numpy as np
 import scipy
 
-from recon_server.cs.arrays import Array
+from recon_server.cs.arrays import Array, reals
+from recon_server.cs.kernels.filter_rows import filter_rows
 from recon_server.cs.transforms.base import Transform
 
 _ROOT_HALF = 0.5**0.5
@@ -18,64 +19,57 @@ class Wavelet(Transform):
     orthogonal = True
 
     def __init__(self, shape: tuple[int, ...], wavelet: str = "sym4", levels: int = 4) -> None:
-        self._wavelet, self._is_haar = wavelet, wavelet in ("haar", "db1")
-        sizes = list(shape[-2:])
-        self._splits: list[tuple[tuple[slice, ...], int]] = []
+        self._plane = rows, columns = (1, *shape)[-2:]
+        self._levels = []
         for _ in range(levels):
-            corner = (*[slice(None)] * (len(shape) - len(sizes)), *map(slice, sizes))
-            self._splits += [(corner, axis) for axis in range(-len(sizes), 0) if sizes[axis] > 1]
-            sizes = [(size + 1) // 2 for size in sizes]
-        weights = np.ones(shape[-2:], np.float32)
-        weights[tuple(map(slice, sizes))] = 0
-        self.weights = weights
+            self._levels.append((_FilterBank(rows, wavelet), _FilterBank(columns, wavelet)))
+            rows, columns = (rows + 1) // 2, (columns + 1) // 2
+        weights = np.ones(self._plane, np.float32)
+        weights[:rows, :columns] = 0
+        self.weights = weights.reshape(shape[-2:])
 
     def forward(self, x: Array) -> Array:
-        z = np.array(x, np.result_type(x, np.float32))
-        for corner, axis in self._splits:
-            block = z[corner].swapaxes(axis, 0)
-            pairs, odd = divmod(len(block), 2)
-            low, high = self._analyse(block[: 2 * pairs], axis)
-            if odd:
-                block[pairs] = block[-1]
-            block[:pairs], block[pairs + odd :] = low, high
-        return z
+        return self._apply(x, inverse=False)
 
     def adjoint(self, z: Array) -> Array:
-        x = z.copy()
-        for corner, axis in reversed(self._splits):
-            block = x[corner].swapaxes(axis, 0)
-            pairs, odd = divmod(len(block), 2)
-            even_samples, odd_samples = self._synthesise(block[:pairs], block[pairs + odd :], axis)
-            if odd:
-                block[-1] = block[pairs]
-            block[: 2 * pairs : 2], block[1::2] = even_samples, odd_samples
-        return x
+        return self._apply(z, inverse=True)
 
-    # Both work along the first axis, which was swapped with `axis`; PyWavelets is faster in memory order.
-
-    def _analyse(self, samples: Array, axis: int) -> tuple[Array, Array]:
-        if self._is_haar:
-            return _butterfly(samples[::2], samples[1::2])
-        import pywt
-
-        low, high = pywt.dwt(samples.swapaxes(axis, 0), self._wavelet, "periodization", axis)
-        return low.swapaxes(axis, 0), high.swapaxes(axis, 0)
-
-    def _synthesise(self, low: Array, high: Array, axis: int) -> tuple[Array, Array]:
-        if self._is_haar:
-            return _butterfly(low, high)
-        import pywt
-
-        bands = low.swapaxes(axis, 0), high.swapaxes(axis, 0)
-        samples = pywt.idwt(*bands, self._wavelet, "periodization", axis).swapaxes(axis, 0)
-        return samples[::2], samples[1::2]
+    def _apply(self, given: Array, inverse: bool) -> Array:
+        planes = np.array(given, np.result_type(given, np.float32), order="C").reshape(-1, *self._plane)
+        for down, across in self._levels[:: -1 if inverse else 1]:
+            block = planes[:, : down.length, : across.length]
+            block[...] = down(across(block.swapaxes(1, 2), inverse).swapaxes(1, 2), inverse)
+        return planes.reshape(given.shape)
 
 
-def _butterfly(a: Array, b: Array) -> tuple[Array, Array]:
-    total, difference = a + b, a - b
-    total *= _ROOT_HALF
-    difference *= _ROOT_HALF
-    return total, difference
+class _FilterBank:
+    """One level along one axis, as an orthogonal matrix and its transpose: each row's columns and values."""
+
+    def __init__(self, length: int, wavelet: str) -> None:
+        low, high = _filters(wavelet)
+        self.length, (pairs, odd), width = length, divmod(length, 2), len(low)
+        windows = (2 * np.arange(pairs)[:, None] + np.arange(width) + 1 - width // 2) % max(2 * pairs, 1)
+        sources = np.vstack([windows, np.full((odd, width), length - 1), windows])
+        taps = np.vstack([np.tile(low, (pairs, 1)), np.eye(odd, width), np.tile(high, (pairs, 1))])
+        by_source = np.argsort(sources, axis=None, kind="stable").reshape(length, width)
+        self._matrices = (sources, taps), (by_source // width, taps.ravel()[by_source])
+
+    def __call__(self, planes: Array, inverse: bool) -> Array:
+        """Along the middle one of three axes."""
+        planes, real = np.ascontiguousarray(planes), planes.real.dtype
+        (sources, taps), out = self._matrices[inverse], np.empty_like(planes)
+        numbers, results = (reals(array).reshape(*planes.shape[:2], -1) for array in (planes, out))
+        filter_rows(numbers, sources, taps.astype(real), results)
+        return out
+
+
+def _filters(wavelet: str) -> tuple[list[float], list[float]]:
+    if wavelet == "haar":
+        return [_ROOT_HALF, _ROOT_HALF], [_ROOT_HALF, -_ROOT_HALF]
+    import pywt
+
+    family = pywt.Wavelet(wavelet)
+    return family.rec_lo, family.rec_hi
 
 
 class Dct(Transform):
