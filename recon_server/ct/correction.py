@@ -10,7 +10,7 @@ from recon_server.cs.arrays import Array
 
 _MOST_VIEWS = 128  # enough for a column's statistics
 _WIDEST_DEFECT = 3
-_MAD = 1.4826  # a normal distribution's deviation over its median absolute deviation
+MAD = 1.4826  # a normal distribution's deviation over its median absolute deviation
 
 
 def looks_like_intensity(raw: Array) -> bool:
@@ -59,7 +59,7 @@ def filled(sinogram: Array, bad: Array) -> Array:
 def noise_level(sinogram: Array) -> float:
     """The deviation of one sample, from third differences along the views."""
     differences = np.diff(_some_views(sinogram), 3, axis=1)
-    return _MAD * float(np.median(np.abs(differences))) / 20**0.5 if differences.size else 0.0
+    return MAD * float(np.median(np.abs(differences))) / 20**0.5 if differences.size else 0.0
 
 
 def defective_columns(sinogram: Array) -> Array:
@@ -107,8 +107,8 @@ def stripes(sinogram: Array) -> Array:
     steps = np.diff(views, axis=1)
     steps -= _running_median(steps, 9, mean_of_middle=True)
     shared = np.median(steps, axis=0)
-    chance = (1.25 * _MAD * np.median(np.abs(steps - shared), axis=0)) ** 2 / len(views)
-    spread = _MAD * float(np.median(np.abs(shared)))
+    chance = (1.25 * MAD * np.median(np.abs(steps - shared), axis=0)) ** 2 / len(views)
+    spread = MAD * float(np.median(np.abs(shared)))
     real = max(spread**2 - 1.5 * float(np.median(chance)), 0)
     if real == 0:
         return np.zeros(columns)

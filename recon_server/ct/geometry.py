@@ -120,9 +120,9 @@ class Geometry:
         return _gaps(np.concatenate([self.angles - fan, self.angles + fan + math.pi]), TURN)[1]
 
     @property
-    def missing(self) -> float:
-        """The width of the missing wedge, if there is one."""
-        return float(np.max(self.gaps - _without_wedges(self.gaps)))
+    def has_wedge(self) -> bool:
+        """Whether a range of directions is missing, far wider than the gaps between the views."""
+        return bool(np.any(self.gaps > _without_wedges(self.gaps)))
 
     @property
     def is_dense(self) -> bool:

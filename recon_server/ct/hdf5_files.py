@@ -134,6 +134,7 @@ def _dataset(path: Path, file: Any, name: str) -> Any:
                 link = file.get(posixpath.join(posixpath.dirname(name), link.path), getlink=True) or link
         if hasattr(link, "filename"):
             raise _missing(name, link.filename)
+        dataset = file[name]  # fails, and `open_hdf5` says how the file is damaged
     if not hasattr(dataset, "dtype") or dataset.dtype.kind not in "buifc":
         raise InputError(f"{quoted(name)} in the HDF5 file is not an array of numbers")
     # HDF5 would fill in for a virtual dataset's missing source, and say nothing.

@@ -136,7 +136,7 @@ class CtHeader(Acquisition):
 
     @property
     def voxel_mm(self) -> tuple[float, float]:
-        """An image's pixel, and the step between slices. Without `pixel_mm` a pixel counts as a millimetre."""
+        """An image's pixel, and the step between slices. An unknown pitch counts as a millimetre."""
         pitch = self.pixel_mm or 1.0
         return pitch / self.magnification, (self.row_mm or pitch) / self.magnification
 

@@ -5,24 +5,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon_server.cs.arrays import Array
-from recon_server.ct.correction import noise_level
+from recon_server.ct.correction import MAD, noise_level
 from recon_server.ct.geometry import Geometry, Grid
 
-_MARGINS = (0, 1, 2, 4, 8, 16)
+_MARGINS = (0.3, 1, 2, 4, 8, 16)
 _MOST_LOST = 1e-3
+_SIGNIFICANT = 4.5  # deviations of the noise
+_DEPTH = 3
 
 
 @dataclass(frozen=True)
 class Shadow:
     """`first` and `last` are each view's outermost columns that are not air; `air` is the level beyond.
 
-    `signal` is the sinogram above that level, and zero where it cannot be told from noise.
+    `signal` is the sinogram above that level, and zero where it cannot be told from noise. `unseen` is
+    how many columns of the object's rim the noise may hide.
     """
 
     first: Array
     last: Array
     air: Array
     signal: Array
+    unseen: float
 
 
 def smoothed(sinogram: Array, width: int) -> Array:
@@ -69,15 +73,22 @@ def find_shadow(sinogram: Array) -> Shadow | None:
         if not seen.any(axis=1).all():
             return None
         first, last = seen.argmax(axis=1), columns[-1] - seen[:, ::-1].argmax(axis=1)
-        outside = ends | (columns < first[:, None] - 2) | (columns > last[:, None] + 2)
-    return Shadow(first, last, level + drift, np.where(seen, above, 0))
+        # Inside a rounded edge the shadow grows as the root of the depth.
+        inside = np.clip(np.stack([first + _DEPTH, last - _DEPTH], 1), 0, columns[-1])
+        height = max(float(np.median(np.take_along_axis(above, inside, 1))), floor)
+        unseen = min(_DEPTH * (2 * _SIGNIFICANT * _deviation(above[outside]) / height) ** 2, len(columns) / 4)
+        outside = ends | (columns < first[:, None] - 2 - unseen) | (columns > last[:, None] + 2 + unseen)
+    return Shadow(first, last, level + drift, np.where(seen, above, 0), unseen)
 
 
 def _stands_out(above: Array, air: Array, width: int, floor: float) -> Array:
     smooth = smoothed(above, width)
-    deviation = 1.4826 * float(np.median(np.abs(smooth[air])))
-    high: Array = smooth > max(4.5 * deviation, floor)
+    high: Array = smooth > max(_SIGNIFICANT * _deviation(smooth[air]), floor)
     return high
+
+
+def _deviation(noise: Array) -> float:
+    return MAD * float(np.median(np.abs(noise)))
 
 
 def convex_hull(shadow: Shadow, geometry: Geometry, grid: Grid) -> Array | None:
@@ -86,7 +97,8 @@ def convex_hull(shadow: Shadow, geometry: Geometry, grid: Grid) -> Array | None:
     None if no small margin does: then a part of the object is too faint to show from some side.
     """
     for margin in _MARGINS:
-        edges = np.stack([shadow.first - 1 - margin, shadow.last + 1 + margin], 1) - geometry.center
+        beyond = 1 + shadow.unseen + margin
+        edges = np.stack([shadow.first - beyond, shadow.last + beyond], 1) - geometry.center
         normal, distance = geometry.lines(edges)
         sides = np.array([-1, 1])
         a, b, c = (np.ravel(sides * term) for term in (np.cos(normal), np.sin(normal), distance))

@@ -86,7 +86,10 @@ def angles_from_text(text: str) -> list[float]:
         if words and (lines or _NUMBER.fullmatch(words[0].split(",")[0])):
             lines.append((number, words))
     if len(lines) == 1:
-        lines = [(lines[0][0], [word]) for word in re.findall(r"[^,]+", ",".join(lines[0][1]))]
+        # Where something else separates the numbers, a comma inside one is a decimal comma.
+        number, words = lines[0]
+        words = words[0].split(",") if len(words) == 1 else [word.strip(",") for word in words]
+        lines = [(number, [word]) for word in words if word]
     for number, words in lines:
         if len(words) > 1 or not _NUMBER.fullmatch(words[0]):
             raise InputError(

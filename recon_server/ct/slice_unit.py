@@ -99,7 +99,7 @@ class SliceUnit(WorkUnit):
             operator = model(geometry, box, inside)
             data, noise = operator.measurements(sinogram), operator.image_noise(sigma)
             problem = cs.Problem(operator, data, noise, support=inside, nonnegative=settings.nonnegative)
-            result = prior.solve(problem, settings, geometry.missing, cancelled)
+            result = prior.solve(problem, settings, geometry.has_wedge, cancelled)
             image, method, history = grid.take(result.image, box), result.parameters, result.history
 
         pixels = image.astype(float) * (unit / self.template.plane.spacing_mm[0])
