@@ -93,11 +93,19 @@ def _solve(
     if options.solver == "auto" and options.transform in (None, "ti-wavelet", "spatiotemporal"):
         options = options.with_defaults(shrinkage="wiener", tolerance=_AUTO_TOLERANCE)
     result = cs.solve(problem, options, transform=_own_transform(shape, options), cancelled=cancelled)
-    if not options.refine or task.frames > 1 or cancelled():
-        return result
-    problem.start, groups = result.image, PatchGroups(result.image)
-    second = cs.solve(problem, transform=groups, cancelled=cancelled, weight=options.weight, **_REFINEMENT)
-    return replace(result, image=second.image, parameters=result.parameters | {"refined": second.iterations})
+    if options.refine and task.frames == 1 and not cancelled():
+        problem.start, groups = result.image, PatchGroups(result.image)
+        second = cs.solve(
+            problem, transform=groups, cancelled=cancelled, weight=options.weight, **_REFINEMENT
+        )
+        result = replace(
+            result, image=second.image, parameters=result.parameters | {"refined": second.iterations}
+        )
+    if options.solver == "auto":
+        # Ending on a data step gives faint, small features back the contrast that the last shrinkage took.
+        restored = problem.descend(result.image, 1 / problem.lipschitz, np.empty_like(result.image))
+        result = replace(result, image=problem.constrain(restored))
+    return result
 
 
 def _own_transform(shape: tuple[int, ...], options: MriSettings) -> cs.Transform | None:

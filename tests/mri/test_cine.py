@@ -62,6 +62,8 @@ def test_frames_are_better_together(counter):
         {"transform": "ti-wavelet"},
         {"transform": "temporal-tv + ti-wavelet"},
         {"solver": "ist"},
+        {"solver": "tanh-l1"},
+        {"solver": "admm", "transform": "temporal-fft+tv"},
     ],
     ids=str,
 )

@@ -47,6 +47,7 @@ class Sum(Transform):
 
     def __init__(self, shape: tuple[int, ...], parts: Sequence[Transform]) -> None:
         self._parts, self._gain = parts, len(parts) ** -0.5
+        self.tight = all(part.tight for part in parts)
         self._shapes = [part.forward(np.zeros(shape, np.complex64)).shape for part in parts]
         spread = (
             np.broadcast_to(np.float32(part.weights), s) for part, s in zip(parts, self._shapes, strict=True)
