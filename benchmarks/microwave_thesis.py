@@ -1,0 +1,42 @@
+"""The thesis's microwave experiments (its sections 3.3, 4.6 and 6.4) on the simulated near-field sample."""
+
+import numpy as np
+from harness import print_table
+
+from recon_server import reconstruct
+from recon_server.cs import metrics
+from recon_server.simulators.mwi import simulate_mwi
+
+WEIGHTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1)
+# (label, settings, whether its weight is tuned against the truth)
+METHODS = (
+    ("under-sampled", {"solver": "zero-filled"}, False),
+    ("`pocs`, 10 iterations", {"solver": "pocs", "iterations": 10}, True),
+    ("`pocs`", {"solver": "pocs"}, True),
+    ("`ssf`", {"solver": "ssf"}, True),
+    ("`tanh-l1`", {"solver": "tanh-l1"}, True),
+    ("`auto`", {}, False),
+)
+
+
+def rows(fraction, sampling):
+    simulation = simulate_mwi(fraction=fraction, sampling=sampling)
+    truth = simulation.truth[0]
+    undersampled = reconstruct(simulation.scan, solver="zero-filled")[0].pixels
+    for label, settings, is_tuned in METHODS:
+        trials = [{}, *({"weight": weight} for weight in WEIGHTS if is_tuned)]
+        images = [reconstruct(simulation.scan, **settings, **trial)[0].pixels for trial in trials]
+        image = min(images, key=lambda image: np.linalg.norm(image - truth))
+        yield (
+            f"{fraction:.0%} {sampling}",
+            label,
+            f"{metrics.correlation(image, truth):.4f}",
+            f"{metrics.isnr(image, truth, undersampled):.1f}",
+            f"{metrics.ssim(image, truth):.3f}",
+            f"{metrics.artifact_power(image, truth):.5f}",
+        )
+
+
+if __name__ == "__main__":
+    table = (row for design in ((0.3, "selective"), (0.5, "random")) for row in rows(*design))
+    print_table(["raster", "method", "correlation", "ISNR, dB", "SSIM", "artifact power"], table)

@@ -1,0 +1,77 @@
+"""What a microwave probe sees, by direct summation over scatterers (thesis Eq. 3.7)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from recon_server.simulators.simulation import Array
+
+_LIGHT_MM_GHZ = 299.792458
+_LIFT_OFF_MM = 1.0
+_REACH_MM = 12 * _LIFT_OFF_MM  # a near-field probe's response has fallen by 10⁴ here
+_PLATE = 0.6 * np.exp(0.4j)
+
+# (x, y as fractions of the raster; width, height as fractions of its shorter side; degrees; round; contrast)
+_DEFECTS = (
+    (0.10, 0.50, 0.34, 0.34, 0, True, -0.50 - 0.10j),  # holes
+    (0.22, 0.32, 0.20, 0.20, 0, True, -0.45 - 0.15j),
+    (0.24, 0.74, 0.10, 0.10, 0, True, -0.45 - 0.15j),
+    (0.38, 0.50, 0.05, 0.62, 0, False, -0.50 - 0.20j),  # a slot
+    (0.52, 0.46, 0.03, 0.55, 35, False, -0.55 - 0.20j),  # a crack
+    (0.70, 0.55, 0.46, 0.30, -20, True, -0.15 + 0.10j),  # corrosion
+    (0.89, 0.42, 0.26, 0.26, 0, False, 0.25 + 0.15j),  # an inclusion
+)
+# (x, y as fractions of the raster; reflectivity)
+_TARGETS = (
+    *((0.25, 0.25, 1.0), (0.5, 0.3, 0.8j), (0.75, 0.2, -0.9), (0.3, 0.55, 0.6), (0.7, 0.5, -0.7j)),
+    *((0.2, 0.8, 0.5j), (0.55, 0.72, 1.0), (0.8, 0.78, 0.7)),
+)
+
+
+def near_field_sample(x_mm: Array, y_mm: Array, frequencies_ghz: Array) -> Array:
+    """Echoes (frequency, y, x) of a plate with defects, from a coaxial tip 1 mm above it."""
+    wavenumbers = 4 * np.pi / _LIGHT_MM_GHZ * frequencies_ghz[:, None, None]
+
+    def response(across: Array, down: Array) -> Array:
+        distance = np.sqrt(across**2 + down[:, None] ** 2 + _LIFT_OFF_MM**2)
+        echo: Array = (_LIFT_OFF_MM / distance) ** 4 * np.exp(-1j * wavenumbers * distance)
+        return echo
+
+    pitch = min(0.8 * float(x_mm[1] - x_mm[0]), _LIFT_OFF_MM)  # off the raster's own grid
+    near = np.arange(-_REACH_MM, _REACH_MM, pitch)
+    whole_plate = response(near, near).sum(axis=(1, 2), keepdims=True)
+    echoes = np.zeros((len(frequencies_ghz), len(y_mm), len(x_mm)), complex)
+    for x, y, contrast in _defect_elements(x_mm[-1], y_mm[-1], pitch):
+        columns = slice(*np.searchsorted(x_mm, [x - _REACH_MM, x + _REACH_MM]))
+        rows = slice(*np.searchsorted(y_mm, [y - _REACH_MM, y + _REACH_MM]))
+        echoes[:, rows, columns] += contrast * response(x_mm[columns] - x, y_mm[rows] - y)
+    total: Array = _PLATE + echoes / whole_plate
+    return total
+
+
+def _defect_elements(width: float, height: float, pitch: float) -> list[tuple[float, float, complex]]:
+    places = np.arange(0, width, pitch) + 1j * np.arange(0, height, pitch)[:, None]
+    elements = []
+    for x, y, across, down, degrees, is_round, contrast in _DEFECTS:
+        local = (places - complex(x * width, y * height)) * np.exp(-1j * np.radians(degrees))
+        u, v = (2 * np.abs(part) / min(width, height) for part in (local.real / across, local.imag / down))
+        inside = (np.hypot(u, v) if is_round else np.maximum(u, v)) <= 1
+        elements += [(place.real, place.imag, contrast) for place in places[inside]]
+    return elements
+
+
+def point_targets(
+    x_mm: Array, y_mm: Array, frequencies_ghz: Array, depths_mm: Sequence[float]
+) -> tuple[Array, Array]:
+    """Echoes (frequency, y, x) of eight targets shared among the depths, and their map (depth, y, x)."""
+    wavenumbers = 4 * np.pi / _LIGHT_MM_GHZ * frequencies_ghz[:, None, None]
+    echoes = np.zeros((len(frequencies_ghz), len(y_mm), len(x_mm)), complex)
+    truth = np.zeros((len(depths_mm), *echoes.shape[1:]))
+    for number, (x, y, reflectivity) in enumerate(_TARGETS):
+        plane, row, column = number % len(depths_mm), int(y * len(y_mm)), int(x * len(x_mm))
+        depth = depths_mm[plane]
+        distance = np.sqrt((x_mm - x_mm[column]) ** 2 + (y_mm[:, None] - y_mm[row]) ** 2 + depth**2)
+        # Spreading and the antenna's pattern each give (depth / distance)².
+        echoes += reflectivity * (depth / distance) ** 4 * np.exp(-1j * wavenumbers * distance)
+        truth[plane, row, column] = abs(reflectivity)
+    return echoes, truth
