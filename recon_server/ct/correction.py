@@ -24,6 +24,8 @@ def looks_like_intensity(raw: Array) -> bool:
 def open_beam(raw: Array) -> float:
     """The intensity in air, for a scan without flats: the middle of the brightest cluster of values."""
     values = raw[np.isfinite(raw)]
+    if not values.size:
+        return 0.0
     level = float(np.percentile(values, 99))
     spread = 4 * noise_level(np.where(np.isfinite(raw), raw, level))
     for _ in range(3):
@@ -120,13 +122,23 @@ def stripes(sinogram: Array) -> Array:
     return offsets
 
 
-def without_strong_stripes(sinogram: Array) -> Array:
-    """Also partial, wide and fluctuating stripes (Vo, Atwood and Drakopoulos 2018). It needs many views."""
+def without_strong_stripes(sinogram: Array) -> Array | None:
+    """Also partial, wide and fluctuating stripes (Vo, Atwood and Drakopoulos 2018).
+
+    None if the filter cannot work: it needs many views, and noise to compare the columns by.
+    """
+    if min(sinogram.shape) < 64:
+        return None
     from algotom.prep.removal import remove_all_stripe
 
     columns = sinogram.shape[1]
     wide, narrow = (max(columns // share, 3) | 1 for share in (30, 100))
-    return np.asarray(remove_all_stripe(sinogram.astype(np.float32), 3.0, wide, narrow), float)
+    try:
+        with np.errstate(all="ignore"):
+            cleaned = np.asarray(remove_all_stripe(sinogram.astype(np.float32), 3.0, wide, narrow), float)
+    except ValueError:
+        return None
+    return cleaned if np.isfinite(cleaned).all() else None
 
 
 def _some_views(sinogram: Array) -> Array:

@@ -43,7 +43,9 @@ def prepared(row: Row, signal: str, rings: str, warn: Callable[[str], None]) -> 
     defective = correction.defective_columns(sinogram)
     sinogram = correction.filled(sinogram, np.broadcast_to(defective, sinogram.shape))
     if rings == "strong":
-        return correction.without_strong_stripes(sinogram)
+        if (cleaned := correction.without_strong_stripes(sinogram)) is not None:
+            return cleaned
+        warn("rings=strong needs noisy data of at least 64 views and columns, so auto was used")
     corrected: Array = sinogram - correction.stripes(sinogram)
     return corrected
 

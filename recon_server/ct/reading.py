@@ -43,7 +43,7 @@ def recognise(path: Path, values: Mapping[str, Any]) -> Match:
         return Match.NO
     if is_hinted or any(array_files.SINOGRAM_NAME.search(name) for name in names):
         return Match.CERTAIN
-    return Match.POSSIBLE
+    return Match.LIKELY if "sino" in path.name.lower() else Match.POSSIBLE
 
 
 def read(path: Path, settings: CtSettings) -> Scan:

@@ -1,6 +1,7 @@
 """The files that protocol keys name: angles, flats, darks and the mask."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -81,7 +82,7 @@ def read_angles(name: str) -> list[float]:
 def angles_from_text(text: str) -> list[float]:
     """One number a line, or all on one line. Titles may come before them, and # starts a comment."""
     lines: list[tuple[int, list[str]]] = []
-    for number, line in enumerate(text.replace("−", "-").splitlines(), 1):
+    for number, line in enumerate(unicodedata.normalize("NFKC", text).replace("−", "-").splitlines(), 1):
         words = re.findall(r"""[^\s;"'°\[\]]+""", line.partition("#")[0].strip(", \t"))
         if words and (lines or _NUMBER.fullmatch(words[0].split(",")[0])):
             lines.append((number, words))

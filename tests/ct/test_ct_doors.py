@@ -241,3 +241,30 @@ def test_the_commands_simulate_inspect_replay_and_send(server, tool, tmp_path):
     assert dciodvfy_errors(tool, path) == []
     dataset = pydicom.dcmread(path)
     assert (dataset.RescaleType, dataset.SeriesDescription) == ("1/mm", "CT attenuation per mm")
+
+
+@settings(max_examples=60)
+@given(st.data())
+def test_any_small_scan_gives_finite_images_or_a_clear_error(data):
+    def pick(*values):
+        return data.draw(st.sampled_from(values))
+
+    views, columns = pick(2, 3, 5, 9, 30), pick(4, 5, 9, 16, 33)
+    random, degrees = np.random.default_rng(pick(0, 1, 2)), np.arange(views) * pick(10, 180, 360, 900) / views
+    shadow = integrals(degrees, columns)
+    values = pick(
+        shadow, -shadow, np.exp(-shadow), shadow > 0.3, random.normal(size=shadow.shape), 0 * shadow
+    )
+    chunks = [
+        Chunk(kind, {"data": np.full((1, columns), level)})
+        for kind, level in (("flats", pick(None, None, 1, 0, np.inf)), ("darks", pick(None, None, 2, np.nan)))
+        if level is not None
+    ]
+    header = {"columns": columns, "angles": degrees.tolist(), "angle_unit": "degrees"}
+    header |= pick({}, {"pixel_mm": 1, "source_axis_mm": columns / 2, "source_detector_mm": columns / 2})
+    options = pick({}, {"center": 0}, {"size": 2}, {"size": 41}, {"contour": "hull"}, {"rings": "strong"})
+    scan = scan_of(*chunks, Chunk("sinograms", {"data": values}), **header)
+    try:
+        assert np.isfinite(pixels(scan, iterations=3, **options)).all()
+    except InputError as error:
+        assert "\n" not in str(error)

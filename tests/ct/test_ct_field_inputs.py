@@ -199,3 +199,17 @@ def test_a_contour_helps_a_limited_angle_scan():
 def test_a_scan_of_nothing_is_a_blank_image(level):
     (image,) = recon_server.reconstruct(sinogram_scan(np.full((24, SIZE), level)), signal="counts")
     assert not image.pixels.any()
+
+
+def test_strong_ring_suppression_gives_way_on_a_sparse_scan():
+    image, warnings = result(sinogram_scan(CLEAN), rings="strong")
+    assert "auto was used" in warnings and np.array_equal(image.pixels, pixels(sinogram_scan(CLEAN))[0])
+
+
+def test_darks_that_are_not_numbers_give_a_blank_slice_and_a_warning():
+    chunks = (
+        Chunk("darks", {"data": np.full((1, SIZE), np.nan)}),
+        Chunk("sinograms", {"data": np.exp(-CLEAN)}),
+    )
+    image, warnings = result(scan_of(*chunks, columns=SIZE, angles=DEGREES.tolist()))
+    assert not image.pixels.any() and "check the flats and darks" in warnings

@@ -61,13 +61,11 @@ def test_auto_is_far_above_fbp_where_views_are_missing(beam, degrees):
 
 
 @pytest.mark.parametrize("beam", [{}, FAN])
-@pytest.mark.parametrize(
-    "solver", [name for name in cs.SOLVERS if not name.endswith(("pso", "ga", "de", "low-res"))]
-)
+@pytest.mark.parametrize("solver", [name for name in cs.SOLVERS if not name.endswith(("pso", "ga", "de"))])
 def test_every_image_solver_improves_on_fbp(beam, solver):
     degrees = np.arange(12) * 15
     scan = sinogram_scan(integrals(degrees, source=beam.get("source_axis_mm")), degrees, **beam)
-    gain = psnr(pixels(scan, solver=solver, iterations=20), truth()) - psnr(
+    gain = psnr(pixels(scan, solver=solver, iterations=30), truth()) - psnr(
         pixels(scan, solver="fbp"), truth()
     )
     assert gain == 0 if solver == "zero-filled" else gain > 2
