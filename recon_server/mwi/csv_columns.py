@@ -49,9 +49,8 @@ class Column:
 def column(index: int, name: str) -> Column:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])(?!Hz|B\b|B_|Bm)", " ", unicodedata.normalize("NFKC", name[:200]))
     text = re.sub(r"in[ _-]phase", "inphase", spaced.lower())
+    text = re.sub(r"(°|deg)[ _]?[cf]\b", "", text)  # a temperature is no phase
     words = re.findall(r"s[1-9][1-9]|°|[^\W\d_]+", text)
-    if not any(word in _ROLES or word in _UNITS for word in words):  # letter case may have split a word
-        words = re.findall(r"s[1-9][1-9]|°|[^\W\d_]+", name[:200].lower())
     role = next((_ROLES[word] for word in words if word in _ROLES), None)
     units = [_UNITS[word] for word in words if word in _UNITS]
     if role is None and units:
@@ -93,6 +92,7 @@ def choose_columns(names: Sequence[str], s_parameter: str | None) -> dict[str, C
     for role in ("x", "y", "frequency", *sorted(parts)):
         rivals = [found for found in usable if found.role == role]
         rivals = [found for found in rivals if found.unit] or rivals
+        rivals = [found for found in rivals if len(found.name.strip()) > 1] or rivals  # i may be an index
         if len(rivals) > 1:
             raise InputError(
                 f"{quoted(rivals[0].name)} and {quoted(rivals[1].name)} could both be {role}; rename one"

@@ -19,6 +19,7 @@ from recon_server.mwi.stream import UNKNOWN_GHZ, Points
 _MOST_PREAMBLE_LINES = 1000
 _DELIMITERS = ",;\t| "
 _COMMENT_MARKS = "#!%"
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+[,;\t])")
 _NOT_MEASURED = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _PADDING = str.maketrans({"−": "-", **dict.fromkeys(" '’\xa0\u202f\u2009\u200b\ufeff")})
 
@@ -100,7 +101,8 @@ def _rows(
     """Line numbers and cells, without blank rows, comments, end marks and repeats of the header."""
     for number, line in enumerate(lines[start:], start + 1):
         bare = line.strip(' \t,;|"\xa0\ufeff')
-        if bare and bare[0] not in _COMMENT_MARKS and bare.upper() != "END":
+        is_comment = bare[:1] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(bare)
+        if bare and not is_comment and bare.upper() != "END":
             cells = _cells(line.lstrip("\ufeff"), delimiter)
             if cells != header:
                 yield number, cells

@@ -71,7 +71,7 @@ def mean_of(rasters: Array, measured: Array) -> Array:
 def without_line_offsets(rasters: Array, measured: Array, lines: str) -> Array:
     """Brings every line's median to their common level. A median overlooks the targets on the line."""
     for axis in {"none": (), "rows": (2,), "columns": (1,), "both": (2, 1)}[lines]:
-        scanned = measured.any(axis, keepdims=True)
+        scanned = np.asarray(measured.any(axis, keepdims=True))
         # A line with no point keeps its values, so that no median is of nothing.
         known = np.where(measured | ~scanned, rasters, complex(np.nan, np.nan))
         offsets = np.nanmedian(known.real, axis, keepdims=True) + 1j * np.nanmedian(

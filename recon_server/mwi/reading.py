@@ -1,6 +1,5 @@
 """A file or folder as a scan, with the background and the calibration that the protocol names."""
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,13 +9,13 @@ import numpy as np
 
 from recon_server.core.errors import InputError
 from recon_server.core.scan import Chunk, Scan
-from recon_server.core.text import decode_text
-from recon_server.mwi import stream, touchstone, units
+from recon_server.mwi import stream, touchstone
 from recon_server.mwi.array_file import is_array_file, read_array
+from recon_server.mwi.calibration_file import parse_calibration
 from recon_server.mwi.csv_file import parse_csv
 from recon_server.mwi.grid import Grid, infer_grid
 from recon_server.mwi.settings import MwiSettings
-from recon_server.mwi.stream import Calibration, Points
+from recon_server.mwi.stream import Points
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,9 @@ def read_scan(path: Path, settings: MwiSettings) -> Scan:
     references: list[Chunk] = []
     if settings.phase_calibration:
         with _reading("phase_calibration"):
-            references.append(_calibration(Path(settings.phase_calibration), settings).chunk())
+            references.append(
+                parse_calibration(Path(settings.phase_calibration).read_bytes(), settings).chunk()
+            )
     if settings.background_file:
         with _reading("background_file"):
             for block in _background(Path(settings.background_file), settings):
@@ -51,7 +52,7 @@ def _reading(key: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"{key} cannot be read: {error.strerror}") from None
-    except (InputError, ValueError) as error:
+    except InputError as error:
         raise InputError(f"{key}: {error}") from None
 
 
@@ -92,23 +93,3 @@ def _background(path: Path, settings: MwiSettings) -> list[Points]:
         return list(_open(path, settings).blocks())
     frequencies, sweep = touchstone.read_sweep(path, settings)
     return [Points.checked(np.zeros(1), np.zeros(1), frequencies, sweep[None])]
-
-
-def _calibration(path: Path, settings: MwiSettings) -> Calibration:
-    """Frequencies and phases, as two columns or two rows, below any lines of words."""
-    rows, words = [], ""
-    for line in decode_text(path.read_bytes(), "the file", fallback="cp1252").splitlines():
-        if not re.match(r"[\s\"]*[-+]?\.?\d", line):
-            words += f" {line.lower()}"
-            continue
-        cells = re.findall(r"[^\s;\"]+", line)
-        if "." in line or len(cells) == 1 or any(cell.endswith(",") for cell in cells):
-            cells = re.findall(r"[^\s;,\"]+", line)
-        rows.append([float(cell.replace(",", ".")) for cell in cells])
-    if len({len(row) for row in rows}) != 1 or 2 not in (len(rows), len(rows[0])):
-        raise InputError("it must hold frequencies and phases, as two columns or two rows")
-    frequencies, phases = np.array(rows).T if len(rows[0]) == 2 else np.array(rows)
-    unit = re.search(r"(?<![a-z])[kmg]?hz", words)
-    # The protocol's phase_unit describes the scan, not this file.
-    radians = np.radians(phases) if re.search("deg|°", words) else phases
-    return Calibration(units.in_ghz(frequencies, unit[0] if unit else None, settings), radians)

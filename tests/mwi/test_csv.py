@@ -66,6 +66,9 @@ FORMS = {
         lambda x, y, f, s: (x, y, f, 20 * math.log10(abs(s)), math.degrees(cmath.phase(s))),
     ),
     "magnitude and radians": polar("x_mm,y_mm,frequency_ghz,magnitude,phase_rad"),
+    "bystanders": table(
+        "i,x_mm,y_mm,f,abs,phase_rad,Temp (°C)", lambda x, y, f, s: (7, x, y, f, abs(s), cmath.phase(s), 21)
+    ),
     "a phase that wraps at π": polar("x_mm,y_mm,frequency_ghz,mag,phase"),
 }
 
@@ -104,7 +107,12 @@ def test_settings_resolve_it():
 
 
 @pytest.mark.parametrize(
-    ("tail", "message"), [("5,7.5", "line 12 has 2 cells"), ("5,7,30,1,oops", "line 12: 'oops'")]
+    ("tail", "message"),
+    [
+        ("5,7.5", "line 12 has 2 cells"),
+        ("5,7,30,1,oops", "line 12: 'oops'"),
+        ("#REF!,7,30,1,1", "line 12: '#REF!'"),
+    ],
 )
 def test_rows_before_a_bad_one_are_kept(tail, message):
     parsed = parse_csv((plain_csv(ROWS[:10]) + tail).encode())

@@ -79,13 +79,20 @@ def test_magnitude_or_decibels_with_phase(same, written, name, level):
 
 
 @pytest.mark.parametrize(
-    "calibration", ["27e9 30e9 33e9\n-1 0.5 2\n", "MHz;Phase (deg)\n27000;-57,29578\n33000;114,59156\n"]
+    "calibration",
+    [
+        "27e9 30e9 33e9\n-1 0.5 2\n",
+        "phase_rad,frequency_ghz\n−1,27\n2,33",
+        "MHz;Phase (deg)\n27000;-57,29578\n33000;114,59156\n",
+    ],
 )
 def test_phase_calibration(same, written, calibration):
     path = written(plain_csv((x, y, f, s * cmath.exp(-0.5j * (f - 29))) for x, y, f, s in ROWS))
     same(path, phase_calibration=str(written(calibration, "phi.txt")))
     with pytest.raises(InputError, match="covers 29 to 31 GHz"):
         same(path, phase_calibration=str(written("29 0\n31 1", "narrow.txt")))
+    with pytest.raises(InputError, match="phase_calibration: line 2: 'n/a'"):
+        same(path, phase_calibration=str(written("27 0\nn/a 1\n33 2", "holed.txt")))
 
 
 def test_background_scan(same, written):

@@ -12,6 +12,7 @@ from recon_server.core.errors import InputError, LimitError, ProtocolError
 from recon_server.core.protocol import Protocol
 from recon_server.core.scan import Chunk, Header, Scan
 from recon_server.dicom.building import Instance
+from recon_server.mwi.modality import Mwi
 from recon_server.simulators.mwi import simulate_mwi
 from recon_server.transports.client import send_scan
 from support.commands import dciodvfy_errors, dicom_files, run
@@ -148,6 +149,17 @@ def test_the_manual_s_client(server):
     assert correlation(final.pixel_array, RASTER.focused(25)) > 0.98
 
 
+def test_undersampling_keeps_the_grid_and_draws_points_evenly():
+    (drawn,), (masked,) = (
+        recon_server.reconstruct(scan, depth_mm=25)
+        for scan in (
+            Mwi().undersample(RASTER.scan(with_grid=False), 20, 3),
+            RASTER.scan(RASTER.mask(0.05, 3)),
+        )
+    )
+    assert np.array_equal(drawn.pixels, masked.pixels)
+
+
 def test_the_commands(server, tmp_path):
     scan, design = (
         tmp_path / "scan.csv",
@@ -159,5 +171,9 @@ def test_the_commands(server, tmp_path):
     run(
         "simulate", "mwi", "--to", server.mrd_url, "--pace", 0, "--by-point", "-o", tmp_path / "live", *design
     )
+    compared = run(
+        "compare", scan, "--set", "depth_mm=30", "--undersample", 2, "--solvers", "pocs,auto", "-o", tmp_path
+    )
+    assert "pocs" in compared.stdout
     replayed, live = (pydicom.dcmread(dicom_files(tmp_path / name)[-1]) for name in ("replayed", "live"))
     assert np.array_equal(replayed.pixel_array, live.pixel_array)
