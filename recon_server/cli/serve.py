@@ -1,5 +1,5 @@
 import signal
-import threading
+import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -61,15 +61,16 @@ def serve(
 
     settings = ServerSettings.load(config, flags)
     log_to_stderr(settings.log_format, settings.log_level)
-    stop = threading.Event()
+    signals: list[int] = []
 
     def on_signal(number: int, frame: object) -> None:
         signal.signal(number, signal.SIG_DFL)  # a second one does not wait
-        stop.set()
+        signals.append(number)
 
     with Server(settings) as server:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, on_signal)
         print(f"listening on {server.mrd_url} and {server.grpc_url}, status at {server.http_url}", flush=True)
-        stop.wait()
+        while not signals:  # one that reaches another thread would not end an open-ended wait here
+            time.sleep(0.1)
         logging.getLogger("recon_server").info("stopping: scans under way have %g s", settings.grace_s)

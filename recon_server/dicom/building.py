@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import itertools
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from recon_server.dicom.intensity import Levels, SeriesScale
 from recon_server.dicom.values import fitted, put
 
 IMPLEMENTATION_UID = "2.25.196316418305847920475128836601745092337"
+_FIRST_PREVIEW_SERIES = 9001
 
 # Attributes that every object has, empty if unknown.
 _REQUIRED = dict.fromkeys(
@@ -58,7 +60,7 @@ class Instance:
 
 
 class ScanBuilder:
-    """Numbers series in the order that they first appear.
+    """Numbers series in the order that they first appear, with previews apart, since those depend on timing.
 
     UIDs follow from `scan_id`, so reconstructing the same scan again gives the same ones.
     """
@@ -66,11 +68,12 @@ class ScanBuilder:
     def __init__(self, scan_id: str, started: datetime, overrides: Mapping[str, str]) -> None:
         self._scan_id, self._started, self._overrides = scan_id, started, overrides
         self._series: dict[Series, tuple[int, SeriesScale]] = {}
+        self._numbers = {False: itertools.count(1), True: itertools.count(_FIRST_PREVIEW_SERIES)}
         self._versions: dict[tuple[int, int], int] = {}
 
     def add(self, image: Image) -> Instance:
         if image.series not in self._series:
-            self._series[image.series] = (len(self._series) + 1, SeriesScale(image.series))
+            self._series[image.series] = (next(self._numbers[image.preview]), SeriesScale(image.series))
         number, scale = self._series[image.series]
         levels = scale.levels(image.pixels)
         # An instance that is sent again, with more data, is a new object.

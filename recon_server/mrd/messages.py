@@ -128,8 +128,12 @@ def parse_json_object(text: str, what: str) -> dict[str, Any]:
     """Text that starts with a brace."""
     try:
         document: dict[str, Any] = json.loads(text)
+        if "\\u" in text:
+            json.dumps(document, ensure_ascii=False).encode()
     except RecursionError:
         raise too_deep(what) from None
+    except UnicodeError:
+        raise InputError(f"{what} holds half of a \\u surrogate pair") from None
     except ValueError as error:
         raise InputError(f"{what} is not valid JSON: {error}") from None
     level: list[Any] = [document]

@@ -19,7 +19,11 @@ _RAW_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".nxs")
 
 
 def holds_many_scans(path: Path, protocol: Protocol) -> bool:
-    return path.is_dir() and _match(path, protocol) == Match.NO
+    """False for a folder that is itself a scan, unless that is only a stray picture among whole scans."""
+    if not path.is_dir():
+        return False
+    raw = (file for suffix in _RAW_SUFFIXES for file in path.glob(f"*{suffix}"))
+    return _match(path, protocol) == Match.NO or any(_match(file, protocol) == Match.CERTAIN for file in raw)
 
 
 def scans_under(folder: Path, protocol: Protocol, output: Path, others: list[Path]) -> Iterator[Path]:

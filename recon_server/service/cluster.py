@@ -107,15 +107,21 @@ class ClusterExecutor:
             raise InputError("--scheduler needs dask: pip install 'recon-server[cluster]'") from None
         dask.config.set(_DASK_SETTINGS)
         logging.getLogger("distributed").setLevel(logging.CRITICAL)  # what matters is reported from here
+        # In two steps, so that one that fails can be closed. Left to itself, it hangs the process at exit.
+        client = distributed.Client.__new__(distributed.Client)
         try:
-            return distributed.Client(self._address, timeout=_CONNECT_S, set_as_default=False)
-        except OSError:
-            raise self._unreachable() from None
-        except (ValueError, TypeError, RuntimeError) as error:
+            client.__init__(self._address, timeout=_CONNECT_S, set_as_default=False)
+        except Exception as error:
+            with suppress(Exception):
+                client.close(timeout=1)
+            client.status = "closed"
+            if isinstance(error, OSError):
+                raise self._unreachable() from None
             raise InputError(
                 f"cannot use the scheduler {quoted(self._address)} ({error}); write tcp://HOST:PORT, "
                 "or tls://HOST:PORT with dask's TLS settings"
             ) from None
+        return client
 
     def _unreachable(self) -> DeliveryError:
         return DeliveryError(f"cannot reach the dask scheduler at {self._address}; is it running?")
@@ -126,10 +132,8 @@ class ClusterExecutor:
         remote.release()
 
     def _collect(self, future: Future[UnitResult], remote: Any) -> None:
-        if remote.status == "finished":  # it may yet have to be run again, if its worker dies just now
+        if not future.done():  # on a thread, since the unit is run again if its worker dies just now
             threading.Thread(target=self._fetch, args=(future, remote), name="fetch", daemon=True).start()
-        elif not future.done():
-            self._fetch(future, remote)
 
     def _fetch(self, future: Future[UnitResult], remote: Any) -> None:
         from distributed import KilledWorker

@@ -115,7 +115,7 @@ def _from_file(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read {what}: {error.strerror}") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{what} is not valid TOML: {error}") from None
-    if (version := values.pop("version", FORMAT_VERSION)) != FORMAT_VERSION:
+    if (version := str(values.pop("version", FORMAT_VERSION))) != str(FORMAT_VERSION):
         raise InputError(
             f"{what} has version {quoted(version)}; this release reads version = {FORMAT_VERSION}"
         )

@@ -33,6 +33,11 @@ def modality_named(name: str) -> Modality[Any]:
     return modality
 
 
+@cache
+def warm_up(name: str) -> None:
+    modality_named(name).warm_up()
+
+
 def settings_for(modality: Modality[Any], protocol: Protocol) -> Settings:
     stated = protocol.values.get("modality", modality.name)
     if stated != modality.name:

@@ -15,7 +15,7 @@ import pydicom
 from pydicom.dataset import Dataset
 
 from recon_server.core.errors import DeliveryError
-from recon_server.core.files import claim, private_folder, write_atomically
+from recon_server.core.files import claim, private_folder, remove_partials, write_atomically
 from recon_server.dicom.building import Instance
 from recon_server.dicom.storing import Association, Outcome, Pacs
 from recon_server.service.session import scan_log
@@ -33,6 +33,7 @@ class Outbox:
         self.outcomes: Counter[Outcome] = Counter()
         self.problem = ""
         self._retry_s = 0.0
+        self._attempts: Counter[Path] = Counter()
         self._association: Association | None = None
         self._arrived, self._stopping = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._work, name="outbox", daemon=True)
@@ -64,6 +65,7 @@ class Outbox:
             raise DeliveryError(f"{count} image{'s' * (count != 1)} not delivered: {cause}")
 
     def __enter__(self) -> Self:
+        remove_partials(self.folder)
         for path in self.rejected():
             with suppress(OSError):
                 path.rename(path.with_suffix(".waiting"))
@@ -81,7 +83,9 @@ class Outbox:
         while not self._stopping.is_set():
             self._arrived.clear()
             try:
-                outcomes = [self._send(path) for path in self.waiting() if not self._stopping.is_set()]
+                # An image on which the PACS hangs up every time must not hold up the rest.
+                paths = sorted(self.waiting(), key=self._attempts.__getitem__)
+                outcomes = [self._send(path) for path in paths if not self._stopping.is_set()]
                 if Outcome.BUSY in outcomes:
                     raise DeliveryError(self.problem)
             except Exception as error:
@@ -118,7 +122,9 @@ class Outbox:
                 is_whole = len(dataset.PixelData) == 2 * dataset.Rows * dataset.Columns
             except Exception:
                 is_whole = False
-            outcome, reason = self._store(dataset) if is_whole else (Outcome.REJECTED, "the file is damaged")
+            outcome, reason = (
+                self._store(path, dataset) if is_whole else (Outcome.REJECTED, "the file is damaged")
+            )
             self.outcomes[outcome] += 1
             log = scan_log(path.name.partition("_")[0])
             if outcome == Outcome.BUSY:
@@ -134,11 +140,14 @@ class Outbox:
                 path.unlink()
         return outcome
 
-    def _store(self, dataset: Dataset) -> tuple[Outcome, str]:
+    def _store(self, path: Path, dataset: Dataset) -> tuple[Outcome, str]:
         if self._association and dataset.SOPClassUID not in self._association.sop_classes:
             self._hang_up()
         self._association = self._association or Association(self.pacs, [dataset.SOPClassUID])
-        return self._association.store(dataset)
+        self._attempts[path] += 1
+        answer = self._association.store(dataset)
+        del self._attempts[path]
+        return answer
 
 
 class OutboxSink:

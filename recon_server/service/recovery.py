@@ -71,7 +71,7 @@ class Recovery:
             scan, protocol = read_stream_file(file.path), spooled_protocol(file.path) or Protocol()
             sinks = [] if self._service.sinks else [FolderSink(private_folder(self._fallback))]
             session = self._service.open(
-                scan.header, protocol, lambda event: None, scan_id=file.scan_id, sinks=sinks
+                scan.header, protocol, lambda event: None, live=False, scan_id=file.scan_id, sinks=sinks
             )
         except Exception as error:
             log.error("cannot be recovered: %s", as_recon_error(error, log))

@@ -9,7 +9,7 @@ from recon_server.core.scan import Header, Scan
 from recon_server.service.events import Listener, Summary
 from recon_server.service.executor import Executor, LocalExecutor
 from recon_server.service.limits import Limits
-from recon_server.service.modalities import MODALITIES, modality_named
+from recon_server.service.modalities import MODALITIES, warm_up
 from recon_server.service.outputs import Sink
 from recon_server.service.session import Session, new_scan_id
 from recon_server.service.status import Board
@@ -36,7 +36,7 @@ class Service:
 
     def warm_up(self) -> None:
         for name in MODALITIES:
-            modality_named(name).warm_up()
+            warm_up(name)
 
     def open(
         self,

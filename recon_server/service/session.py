@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from typing import Any
 
@@ -132,7 +132,8 @@ class Session:
         if text not in warnings and len(warnings) < _MOST_WARNINGS:
             warnings.append(text)
             self.log.warning("%s", text)
-            self._listener(Notice(text))
+            with suppress(ReconError):  # a client that cannot take it now finds it in the summary
+                self._listener(Notice(text))
 
     def client_left(self) -> None:
         """Stop working, unless the images have somewhere else to go."""

@@ -63,7 +63,7 @@ class Site:
             try:
                 self._open_state(stack)
             except DeliveryError as error:
-                raise DeliveryError(f"{error}; choose another --state-dir") from None
+                raise DeliveryError(f"{error}; choose another --state-dir (RECON_SERVER_STATE_DIR)") from None
             self._running = stack.pop_all()
         return self
 

@@ -24,6 +24,7 @@ from recon_server.mrd.stream_file import spool_opening
 
 _log = logging.getLogger("recon_server.spool")
 _MOST_RESERVE_BYTES = 1 << 30
+_EMPTY_AGE_S = 10  # a kill came before its first byte
 
 
 class Spool:
@@ -86,10 +87,13 @@ class Spool:
             self._room = min(self._most_bytes - self.used_bytes, spare)
             for path, (size, age_s) in files.items():
                 is_in_the_way = path.suffix == ".mrd" and self._room < wanted_bytes
-                is_expired = path.suffix in (".mrd", ".pending") and age_s > self.most_age_s
+                most_age_s = self.most_age_s if size else _EMPTY_AGE_S
+                is_expired = path.suffix in (".mrd", ".pending") and age_s > most_age_s
                 if (is_in_the_way or is_expired) and (file := claim(path)):
                     with file:
                         path.unlink()
+                    if size and path.suffix == ".pending":
+                        _log.warning("%s was never delivered, and has now expired", path.name)
                     self._room += size
                     self.used_bytes -= size
 

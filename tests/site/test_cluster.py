@@ -95,7 +95,7 @@ def test_a_scheduler_that_cannot_be_used(monkeypatch):
     with pytest.raises(DeliveryError, match="cannot reach the dask scheduler"):
         ClusterExecutor(f"tcp://127.0.0.1:{free_port()}")
     with pytest.raises(InputError, match="tcp://HOST:PORT"):
-        ClusterExecutor("nonsense://127.0.0.1:1")
+        ClusterExecutor(f"nonsense://127.0.0.1:{free_port()}")
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"recon-server\[cluster\]"):
-        ClusterExecutor("tcp://127.0.0.1:1")
+        ClusterExecutor(f"tcp://127.0.0.1:{free_port()}")

@@ -2,9 +2,11 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import tifffile
 
+from recon_server.core.protocol import Protocol
 from recon_server.mrd.dataset import write_dataset
-from recon_server.service.batch import Journal
+from recon_server.service.batch import Journal, holds_many_scans, scans_under
 from support import scans
 from support.commands import dicom_files, run
 
@@ -43,3 +45,17 @@ def test_a_version_1_journal_opens_though_a_kill_cut_its_last_line(tmp_path):
     journal.end("b")
     assert Journal(tmp_path / "journal").done_as("b")
     assert Journal.key(tmp_path, {"solver": "cg"}) != Journal.key(tmp_path, {})
+
+
+def test_a_folder_that_is_one_scan_is_told_from_a_folder_of_many(tmp_path):
+    for name in ("projections/p0.tif", "projections/p1.tif", "mixed/photo.tif"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        tifffile.imwrite(tmp_path / name, np.ones((4, 8), "u2"))
+    write_dataset(tmp_path / "mixed/a.h5", scans.slices(1))
+    (tmp_path / "raster").mkdir()
+    (tmp_path / "raster/x0_y0.s1p").write_text("# GHz S RI R 50\n30 1 0\n")
+    assert not holds_many_scans(tmp_path / "projections", Protocol())
+    found = [
+        str(path.relative_to(tmp_path)) for path in scans_under(tmp_path, Protocol(), tmp_path / "out", [])
+    ]
+    assert found == ["mixed/a.h5", "mixed/photo.tif", "projections", "raster"]

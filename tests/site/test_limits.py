@@ -17,7 +17,6 @@ from recon_server import send
 from recon_server.core.errors import LimitError
 from recon_server.core.modality import UnitResult, WorkUnit
 from recon_server.core.protocol import Protocol
-from recon_server.mri.slice_unit import SliceUnit
 from recon_server.protocols import recon_v1_pb2 as pb
 from recon_server.protocols.recon_v1_pb2_grpc import ReconstructionStub
 from recon_server.service.executor import LocalExecutor
@@ -120,10 +119,15 @@ def test_an_idle_client_is_told_and_gets_what_it_sent():
 
 def test_a_fast_sender_is_held_back(monkeypatch):
     release = threading.Event()
-    monkeypatch.setattr(SliceUnit, "reconstruct", lambda *_: release.wait(60) and UnitResult([]))
+
+    def stuck(problem, run):
+        release.wait(60)
+        yield problem.initial()
+
+    monkeypatch.setitem(recon_server.cs.SOLVERS, "stuck", recon_server.cs.Solver(stuck, "", sparse=False))
     source = scans.slices(30)
     with Service(executor=LocalExecutor(1)) as service, ThreadPoolExecutor(1) as pool:
-        session = service.open(source.header, Protocol(), lambda event: None)
+        session = service.open(source.header, Protocol(values={"solver": "stuck"}), lambda event: None)
         sending = pool.submit(session.add_all, source)
         wait_until(lambda: service.executor.queued == 4)
         with pytest.raises(TimeoutError):

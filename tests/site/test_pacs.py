@@ -80,12 +80,14 @@ def test_replay_fails_without_its_pacs_and_a_second_run_sends_the_same_objects(s
 
 
 @contextmanager
-def scripted_pacs(statuses, sop_class=MRImageStorage):
+def scripted_pacs(statuses, sop_class=MRImageStorage, hangs_up_on=None):
     """Answers with each status in turn, then with success."""
     offered = []
 
     def on_store(event):
         offered.append(event.request.AffectedSOPInstanceUID)
+        if offered[-1] == hangs_up_on:
+            event.assoc.abort()
         return statuses.pop(0) if statuses else 0
 
     entity = AE("ARCHIVE")
@@ -119,6 +121,15 @@ def test_a_class_that_the_pacs_lacks_and_a_damaged_file_block_nothing(tmp_path):
         outbox.put(outcome(scans.slices(1))[0][0])
         with pytest.raises(DeliveryError, match=r"2 images .* does not take MR Image Storage"):
             outbox.wait(30)
+
+
+def test_an_image_on_which_the_pacs_always_hangs_up_blocks_nothing(tmp_path):
+    first, second = outcome(scans.slices(2))[0]
+    with scripted_pacs([], hangs_up_on=first.attributes["SOPInstanceUID"]) as (pacs, _):
+        outbox = Outbox(tmp_path, pacs)
+        paths = [outbox.put(first), outbox.put(second)]
+        with outbox:
+            wait_until(lambda: outbox.waiting() == paths[:1])
 
 
 def test_retries_back_off_up_to_a_ceiling(tmp_path, monkeypatch, caplog):
