@@ -60,9 +60,7 @@ class Run:
     @property
     def progress(self) -> float:
         """The fraction of the iterations, or of the time budget, that is spent."""
-        seconds = self.history["seconds"]
-        by_time = seconds[-1] / (self.options.time_budget_s or math.inf) if seconds else 0.0
-        return max(len(seconds) / (self.options.iterations or 1), by_time)
+        return max(len(self.history["change"]) / (self.options.iterations or 1), self._time_spent)
 
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(self.choose("seed", 0))
@@ -78,13 +76,6 @@ class Run:
         """The threshold that suits this rule and the data's noise, as a fraction of the bright level."""
         per_noise, least, _ = _THRESHOLDS[shrinkage]
         return float((least**2 + (per_noise * self.problem.relative_noise) ** 2) ** 0.5)
-
-    @property
-    def _is_signal(self) -> bool:
-        return len(self.problem.operator.shape) == 1
-
-    def _first_weight(self, shrinkage: str) -> float:
-        return _THRESHOLDS[shrinkage][2] * (4 if self._is_signal else 1)
 
     def rule(self) -> Shrinkage:
         """The shrinkage rule of this iteration, for solvers that set their own thresholds."""
@@ -123,7 +114,7 @@ class Run:
         steps = min(longest, _CONTINUATION_SHARE * (self.options.iterations or 1))
         iteration = 0
         while True:
-            progress = min(iteration / steps, 1.0)
+            progress = min(max(iteration / steps, slow * self._time_spent / _CONTINUATION_SHARE), 1.0)
             self.settled = progress == 1 or not (falls or name == "tanh")
             threshold = weight * (first / weight) ** (1 - progress) if falls else weight
             self.schedule_progress = progress
@@ -133,3 +124,15 @@ class Run:
     def shrink(self, x: Array, rule: Shrinkage, threshold: float, out: Array | None = None) -> Array:
         """Shrink in the transform, then apply the problem's constraints."""
         return self.problem.constrain(self.transform.shrink(x, rule, threshold, out))
+
+    @property
+    def _is_signal(self) -> bool:
+        return len(self.problem.operator.shape) == 1
+
+    @property
+    def _time_spent(self) -> float:
+        seconds = self.history["seconds"]
+        return seconds[-1] / (self.options.time_budget_s or math.inf) if seconds else 0.0
+
+    def _first_weight(self, shrinkage: str) -> float:
+        return _THRESHOLDS[shrinkage][2] * (4 if self._is_signal else 1)

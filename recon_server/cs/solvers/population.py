@@ -103,7 +103,8 @@ class _Population:
 
     def ssf_step(self) -> Array:
         """Eq. 5.4, from the best individual, with a random step."""
-        problem, run, step = self._problem, self._run, self.rng.uniform(0, 4)
+        problem, run = self._problem, self._run
+        step = self.rng.uniform(0, 2) / (problem.coverage or 1.0)  # on average, 1 / a column's energy
         gradient = run.transform.forward(problem.gradient(self._signal(self.best))) / problem.lipschitz
         threshold = run.choose("weight", 0.1 * run.usual_weight("soft")) * problem.scale
         return keep_largest(

@@ -11,7 +11,7 @@ from recon_server.cs.run import Run
 from recon_server.cs.shrinkage import keep_largest
 
 _LONGEST_STEP = 4.0
-_SMOOTH_SHARE = 0.25
+_SMOOTH_SHARE = 0.1
 
 
 def tanh_l1(problem: Problem, run: Run) -> Iterator[Array]:
@@ -21,7 +21,8 @@ def tanh_l1(problem: Problem, run: Run) -> Iterator[Array]:
     """
     x, transform, scale = problem.initial(), run.transform, problem.scale
     first_lambda, first_beta = papers_weights(transform.magnitudes(x) / scale, np.iscomplexobj(x))
-    last_lambda = run.choose("smooth_weight", _SMOOTH_SHARE * run.usual_weight("soft"))
+    last_beta = run.choose("weight", run.usual_weight(run.rule().name))
+    last_lambda = run.choose("smooth_weight", _SMOOTH_SHARE * last_beta)
     if not (run.choose("continuation", True) and 0 < last_lambda < first_lambda):
         first_lambda = last_lambda
     count = run.sparsity(0) if run.options.sparsity else None
