@@ -18,7 +18,7 @@ _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["']([\w.-]{1,30})
 
 
 def decode_text(raw: bytes, what: str, fallback: str | None = None) -> str:
-    """Decode by byte-order mark, else by XML declaration, else as UTF-8, else as `fallback`."""
+    """Decode by byte-order mark, else by XML declaration, else as UTF-8 with stray bytes as `fallback`."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and len(raw) >= 4 and raw[:4].count(0) == 2 and (raw[0] == 0) == (raw[2] == 0):
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -33,7 +33,11 @@ def decode_text(raw: bytes, what: str, fallback: str | None = None) -> str:
         if fallback is None:
             line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(f"{what} is not valid {encoding} at line {line}; save it as UTF-8") from None
-        text = raw.decode(fallback, errors="replace")
+        # Only the stray bytes, so that one of them does not garble the text around it.
+        escaped = raw.decode("utf-8", "surrogateescape")
+        text = re.sub(
+            "[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 0xFF]).decode(fallback, "replace"), escaped
+        )
     return text.rstrip("\0\x1a").lstrip("\ufeff")
 
 

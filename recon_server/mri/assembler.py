@@ -1,13 +1,11 @@
 """Turns a stream of MRD readouts into work units."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
-from recon_server.core.errors import InputError, ProtocolError, UnsupportedError
+from recon_server.core.errors import InputError, ProtocolError
 from recon_server.core.modality import Assembler, Context, WorkUnit
 from recon_server.core.scan import Chunk
 from recon_server.cs.arrays import Array
@@ -21,6 +19,7 @@ from recon_server.mri.noncartesian_unit import NonCartesianUnit
 from recon_server.mri.readouts import Readout, Readouts
 from recon_server.mri.references import AMPLE_LINES, References, central_lines
 from recon_server.mri.scan_noise import ScanNoise
+from recon_server.mri.screening import screened
 from recon_server.mri.settings import MriSettings
 from recon_server.mri.support import SUPPORT, support_of
 from recon_server.mri.templates import Templates
@@ -83,12 +82,12 @@ class MriAssembler(Assembler):
                 line, partition, average, slice_, contrast, phase, repetition, set_ = counters[:8]
                 key = Key(space, slice_, contrast, set_, repetition, phase)
                 path = None if paths is None else paths[index]
-                self._sort(
-                    key,
-                    flags,
-                    Readout(heads[index].tobytes(), data[index], path, line, partition, self._count),
-                )
-                for done in self._buckets.completed_by(key, flags, average):
+                readout = Readout(heads[index].tobytes(), data[index], path, line, partition, self._count)
+                self._sort(key, flags, readout)
+                # A reference scan's last line says nothing of the image's.
+                for done in self._buckets.completed_by(
+                    key, 0 if flags & Flag.CALIBRATION else flags, average
+                ):
                     yield from self._ready(self._release(done, incomplete=False), final=False)
 
     def finish(self, interrupted: bool) -> Iterator[WorkUnit]:
@@ -97,10 +96,16 @@ class MriAssembler(Assembler):
             self._context.warn(
                 "lines came after their image was flagged complete; it is sent again with them"
             )
+        refusals = []  # one image's must not cost the others
         for key in sorted(self._buckets.open):
-            self._release(key, incomplete=interrupted)
+            try:
+                self._release(key, incomplete=interrupted)
+            except InputError as error:
+                refusals.append(error)
         for group in sorted(self._waiting):
             yield from self._ready(group, final=True)
+        if refusals:
+            raise refusals[0]
         if self._settings.reconstruct and not (self._seen or interrupted):
             if not self._noise:
                 raise InputError(f"the scan is empty: none of its {self._count} readouts holds imaging data")
@@ -112,37 +117,24 @@ class MriAssembler(Assembler):
                 f"readout {self._count} is in encoding space {key.encoding}, which the header lacks"
             )
         encoding = self._header.encodings[key.encoding]
-        line, partition = readout.line - encoding.centre[0], readout.partition - encoding.centre[1]
-        if encoding.encoded.matrix[2] == 1:
-            if (
-                readout.partition
-                and self._settings.trajectory != "non-cartesian"
-                and readout.trajectory is None
-            ):
-                raise InputError(
-                    f"readout {self._count} has a partition counter, but the encoded matrix is 2-D"
-                )
-            partition = 0
+        line = readout.line - encoding.centre[0]
+        partition = readout.partition - encoding.centre[1] if encoding.encoded.matrix[2] > 1 else 0
         readout = readout._replace(line=line, partition=partition)
-        if flags & Flag.CALIBRATION and encoding.calibration_mode != "embedded":
+        is_cartesian = encoding.trajectory == "cartesian" and readout.trajectory is None
+        self._context.require("matrix", 2 * max(abs(line) * is_cartesian, abs(partition)))
+        if flags & Flag.CALIBRATION:
             self._references.add(key, readout)
             return
         self._seen.add(key)
-        self._context.require("matrix", 2 * max(abs(line) * (readout.trajectory is None), abs(partition)))
         self._buckets.add(key, readout)
 
     def _release(self, key: Key, incomplete: bool) -> Key:
         """Move an image to those that wait for their group, and return the group."""
         readouts, encoding = self._buckets.release(key), self._header.encodings[key.encoding]
-        coils = Counter(len(readout.data) for readout in readouts)
-        if len(coils) > 1:
-            self._context.warn("readouts with another channel count than the image's were set aside")
-            readouts = readouts.with_coils(coils.most_common(1)[0][0])
+        readouts = screened(readouts, encoding, self._has_phase_correction, self._context.warn)
+        if encoding.calibration_mode == "embedded":  # these share the image's grid and contrast
+            readouts += self._references.own(key).with_coils(readouts.coils)
         is_cartesian = trajectory.is_cartesian(readouts, encoding, self._settings)
-        if self._has_phase_correction and len(np.unique(readouts.headers()["flags"] & Flag.REVERSED)) > 1:
-            raise UnsupportedError(
-                "EPI is not supported, and these readouts alternate in direction as EPI's do"
-            )
         if is_cartesian:
             self._references.pool(key, readouts)
             if next(iter(readouts)).trajectory is not None and len(self._seen) == 1:

@@ -32,6 +32,7 @@ class Encoding:
     limits: dict[str, Limit]
     trajectory: str
     calibration_mode: str
+    multiband_factor: int
 
     def count(self, counter: str) -> int:
         """How many values of a counter the header declares."""
@@ -150,4 +151,5 @@ def _encoding(element: Element) -> Encoding:
         limits,
         trajectory=_text(element, "trajectory").lower() or "cartesian",
         calibration_mode=_text(element, "parallelImaging/calibrationMode").lower(),
+        multiband_factor=int(_size(element, "parallelImaging/multiband/multiband_factor") or 1),
     )

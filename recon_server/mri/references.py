@@ -9,7 +9,7 @@ from recon_server.mri.kspace import CALIBRATION_SIZE, central_run
 from recon_server.mri.readouts import Readout, Readouts
 
 AMPLE_LINES = 12
-_KEPT_PER_SLICE = 4
+_KEPT_PER_SLICE, _TRIED = 256, 4
 
 
 class References:
@@ -20,8 +20,14 @@ class References:
         self.nbytes = 0
 
     def add(self, key: Key, readout: Readout) -> None:
-        self._scans[key.slice].setdefault(key, Readouts()).append(readout)
+        scans = self._scans[key.slice]
+        scans.setdefault(key, Readouts()).append(readout)
         self.nbytes += readout.data.nbytes
+        if len(scans) > _KEPT_PER_SLICE:
+            self.nbytes -= scans.pop(next(iter(scans))).nbytes
+
+    def own(self, key: Key) -> Readouts:
+        return self._scans[key.slice].get(key, Readouts())
 
     def pool(self, key: Key, readouts: Readouts) -> None:
         """The newest copy of each central line calibrates the frames that lack their own."""
@@ -38,7 +44,7 @@ class References:
         scans = self._scans[key.slice]
         nearest = sorted(scans, key=lambda other: (other == key, other.stack == key.stack, other.repetition))
         separate, sources = [], [Readouts()]
-        for other in reversed(nearest[-_KEPT_PER_SLICE:]):
+        for other in reversed(nearest[-_TRIED:]):
             reference = scans[other].with_coils(readouts.coils)
             if not reference:
                 self._context.warn("reference readouts with another channel count were set aside")

@@ -83,8 +83,6 @@ def is_radial(readouts: Readouts) -> bool:
 
 def is_cartesian(readouts: Readouts, encoding: Encoding, settings: MriSettings) -> bool:
     """Raises for a scan that is neither Cartesian nor fully described by its trajectories."""
-    if encoding.trajectory == "epi":
-        raise UnsupportedError("EPI is not supported: it needs ghost and ramp corrections that are not built")
     paths = [r.trajectory for r in readouts if r.trajectory is not None and r.trajectory.shape[1] > 1]
     if settings.trajectory != "auto":
         cartesian = settings.trajectory == "cartesian"

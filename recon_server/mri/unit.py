@@ -76,7 +76,8 @@ class MriUnit(WorkUnit):
     ) -> list[Image]:
         """From complex (frame or z, y, x) images over `fov_mm` (x, y and perhaps z). `bands` is by axis."""
         recon, total = self.encoding.recon, np.zeros(1, np.float32)
-        partial = {axis: band for axis, band in bands.items() if band and self.settings.partial_fourier}
+        completes = self.settings.partial_fourier and self.settings.solver != "zero-filled"
+        partial = {axis: band for axis, band in bands.items() if band and completes}
         for image in components:
             for axis, band in partial.items():
                 image = partial_fourier.completed(image, axis, band)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from recon_server import InputError, reconstruct
+from recon_server.core.text import decode_text
 from recon_server.mrd.layout import Flag
 from recon_server.mri.espirit import espirit_maps
 from support import scans
@@ -12,6 +13,7 @@ from support.sessions import outcome
 
 TRUTH = phantom()
 K, LINES = kspace(TRUTH, noise=0.002), undersampled()
+MULTIBAND = "<parallelImaging><multiband><multiband_factor>2</multiband_factor></multiband></parallelImaging>"
 
 
 def only(source, **values):
@@ -148,10 +150,23 @@ def test_one_coil_or_no_calibration_still_beats_zero_filling(coils, centre):
     assert bool(summary.warnings) == (coils > 1)
 
 
-def test_body_coil_and_navigator_readouts_are_set_aside():
-    body = readouts(kspace(TRUTH, 2), range(24, 40), flags=Flag.CALIBRATION, last=0)
+@pytest.mark.parametrize(
+    ("mode", "flags", "last"),
+    [
+        ("separate", Flag.CALIBRATION, Flag.LAST_IN_SLICE),
+        ("embedded", Flag.CALIBRATION, Flag.LAST_IN_SLICE),
+        ("", 0, 0),
+    ],
+)
+def test_body_coil_and_navigator_readouts_are_set_aside(mode, flags, last):
+    body = readouts(kspace(TRUTH, 2), flags=flags, last=last)
     navigator = readouts(K * 50, [32], flags=1 << 22, last=0)
-    assert nrmse(only(scan(header(), body, navigator, readouts(K, LINES))).pixels, TRUTH) < 0.03
+    (instance,), _ = outcome(scan(header(inside=calibration_mode(mode)), body, navigator, readouts(K, LINES)))
+    assert nrmse(instance.image.pixels, TRUTH) < 0.03
+
+
+def test_a_stray_byte_in_a_header_spoils_only_itself():
+    assert decode_text("Müller ".encode() + b"Zo\xeb", "the header", "cp1252") == "Müller Zoë"
 
 
 def test_many_channels_are_compressed_first():
@@ -184,6 +199,8 @@ def test_an_all_zero_slice_is_black():
         (scan(header()), "empty"),
         (scan(header(inside="<trajectory>epi</trajectory>"), readouts(K)), "EPI"),
         (scan(header().replace("<x>64", "<x>many", 1), readouts(K)), "encodedSpace/matrixSize/x is 'many'"),
+        (scan(header(inside=MULTIBAND), readouts(K)), "multiband"),
+        (scan(header(), readouts(K, kspace_encode_step_2=np.arange(64) % 2)), "several partitions"),
         (scan(header(), readouts(K, encoding_space_ref=1)), "encoding space 1"),
         (scan('<!DOCTYPE a [<!ENTITY b "c">]>' + header(), readouts(K)), "entities"),
     ],
