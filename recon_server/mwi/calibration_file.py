@@ -15,7 +15,8 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,2})?", re.ASCII)
 
 def parse_calibration(raw: bytes, settings: MwiSettings) -> Calibration:
     text = decode_text(raw, "the file", fallback="cp1252").lower().replace("−", "-")
-    rows, headings = [], [""]
+    rows: list[list[float]] = []
+    headings = [""]
     for number, line in enumerate(text.splitlines(), 1):
         cells = _cells(line.partition("#")[0] if rows else line)
         words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
