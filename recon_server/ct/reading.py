@@ -37,7 +37,7 @@ def recognise(path: Path, values: Mapping[str, Any]) -> Match:
     try:
         arrays = array_files.arrays_in(path)
     except InputError:
-        return Match.LIKELY if is_hinted else Match.NO
+        return Match.CERTAIN if is_hinted else Match.NO
     names = array_files.images_among(arrays)
     if not names or any(arrays[name].dtype.kind not in "buif" for name in names):
         return Match.NO
