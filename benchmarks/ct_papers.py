@@ -24,7 +24,7 @@ LIMITED_ANGLE = {
 }
 # The thesis's PSNRs, less the 48.1 dB that a peak of 255 adds, and its SSIMs.
 THESIS = {"fbp": "15.3 dB; 0.42", "pocs": "26.6 dB", "ssf": "32.0 dB", "tanh-l1": "0.958"}
-WEIGHTS = (0.003, 0.01, 0.03, 0.1)
+WEIGHTS = (0.001, 0.003, 0.01, 0.03, 0.1)
 
 
 def image(degrees, mask=None, **options):

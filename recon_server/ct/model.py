@@ -11,6 +11,7 @@ from recon_server.cs.arrays import Array, inner, norm
 from recon_server.ct.geometry import Geometry, Grid
 
 _LANCZOS_STEPS = 8
+_SMALL = 10_000  # pixels; with few of them, a random start can all but miss the largest eigenvector
 
 
 def padded_length(geometry: Geometry) -> int:
@@ -71,7 +72,7 @@ class Projector(Operator):
         vector *= self.support
         vector /= norm(vector)
         previous, diagonal, beside = np.zeros_like(vector), [], [0.0]
-        for _ in range(_LANCZOS_STEPS):
+        for _ in range(_LANCZOS_STEPS * (3 if vector.size < _SMALL else 1)):
             product = self.normal(vector)
             diagonal.append(inner(vector, product))
             product -= diagonal[-1] * vector + beside[-1] * previous

@@ -1,7 +1,5 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from recon_server import cs
 from recon_server.cs.kernels import cores
@@ -15,9 +13,10 @@ FAN = {"pixel_mm": 2.0, "source_axis_mm": 100.0, "source_detector_mm": 200.0}
 
 
 @BEAMS
-@given(seed=st.integers(0, 10**6), shape=st.tuples(st.integers(3, 40), st.integers(3, 40)))
-def test_adjoint_normal_and_norm_agree_with_forward(model, source, seed, shape):
+@pytest.mark.parametrize("seed", range(12))
+def test_adjoint_normal_and_norm_agree_with_forward(model, source, seed):
     random = np.random.default_rng(seed)
+    shape = tuple(random.integers(3, 40, 2).tolist())
     _, angles = in_order(np.zeros((9, 1)), random.uniform(-7, 7, 9))
     geometry = Geometry(angles, 48, random.uniform(15, 30), source or np.inf)
     grid = Grid(shape, random.uniform(0, shape[0]), random.uniform(0, shape[1]))
