@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 from harness import DATA, machine, print_table, running_server, stream_bytes, timed_exchange
 
 from recon_server import reconstruct
@@ -15,7 +16,7 @@ from recon_server.simulators.mwi import simulate_mwi
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from support.rasters import correlation, foam, panel
 
-SEEDS = range(5)
+SEEDS, REPEATS = range(5), 5
 
 
 def masks(raster, kind, fraction):
@@ -50,19 +51,22 @@ def quality():
 def speed(server):
     for name, depths_mm in (("near field", []), ("one depth", [60]), ("three depths", [40, 70, 100])):
         scan = simulate_mwi(depths_mm=depths_mm, rows=200, columns=200).scan
-        times = (timed(server, scan, depth_mm=depths_mm, previews=previews) for previews in (False, True))
-        yield name, *(f"{seconds:.2f} s" for seconds in times)
+        used = psutil.Process(server.process.pid).cpu_times
+        before = sum(used()[:2])
+        plain = timed(server, scan, depth_mm=depths_mm, previews=False)
+        cpu = (sum(used()[:2]) - before) / REPEATS
+        yield name, *(f"{seconds:.2f} s" for seconds in (plain, cpu, timed(server, scan, depth_mm=depths_mm)))
 
 
 def timed(server, scan, **parameters):
     text = json.dumps({"parameters": {"returns": "dicom", **parameters}})
     sent = messages.encode_text(messages.Id.TEXT, text) + stream_bytes(scan)
-    return statistics.median(timed_exchange(server.port, sent)[0] for _ in range(5))
+    return statistics.median(timed_exchange(server.port, sent)[0] for _ in range(REPEATS))
 
 
 if __name__ == "__main__":
     print(machine())
     with running_server() as running:
-        print_table(["200 x 200, 30 %", "no previews", "with previews"], speed(running))
+        print_table(["200 x 200, 30 %", "time", "server CPU", "time with previews"], speed(running))
     print()
     print_table(["scan", "measured", "zero filling", "cubic", "auto", "auto above cubic"], quality())

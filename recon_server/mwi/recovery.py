@@ -17,7 +17,8 @@ from recon_server.mwi.model import RasterModel
 from recon_server.mwi.raster import filled_from_nearest
 from recon_server.mwi.settings import ADAPTIVE, MwiSettings
 
-_ITERATIONS = 40
+_ITERATIONS, _TOLERANCE = 40, 2e-3
+_LEARNING_ITERATIONS = 24  # until then the prior is still moving, however small the change
 _MOST_PLANES = 3
 
 
@@ -52,6 +53,7 @@ def _adaptively(
         return DepthSearch(early, aperture).peaks()[:_MOST_PLANES]
 
     history: dict[str, list[float]] = defaultdict(list)
+    tolerance = _TOLERANCE if settings.tolerance is None else settings.tolerance
     latest, started = rasters, time.perf_counter()
     for count, estimate in enumerate(
         adaptive.iterate(rasters, measured, aperture, sharp_depths if settings.focuses else None), 1
@@ -63,7 +65,7 @@ def _adaptively(
         is_spent = count == (settings.iterations or _ITERATIONS) or seconds > (
             settings.time_budget_s or np.inf
         )
-        if is_spent or change < (settings.tolerance or 0) or cancelled():
+        if is_spent or (count >= _LEARNING_ITERATIONS and change < tolerance) or cancelled():
             break
     return Recovery(
         np.where(measured, rasters, latest), {"solver": ADAPTIVE, "iterations": count}, dict(history)

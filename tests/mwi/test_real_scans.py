@@ -34,7 +34,7 @@ def test_the_foam_from_30_percent(data, seed):
 def test_whole_lines_of_the_foam_stay_stable_over_many_iterations(data):
     raster = foam(data)
     mask = np.broadcast_to(np.random.default_rng(1).random((91, 1)) < 0.3, (91, 61))
-    (image,) = reconstruct(raster.scan(mask), depth_mm=34, iterations=150)
+    (image,) = reconstruct(raster.scan(mask), depth_mm=34, iterations=150, tolerance=0)
     reference = raster.focused(34)
     assert correlation(image.pixels, reference) > correlation(
         raster.interpolated(mask).focused(34), reference
