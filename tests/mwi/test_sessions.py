@@ -175,5 +175,6 @@ def test_the_commands(server, tmp_path):
         "compare", scan, "--set", "depth_mm=30", "--undersample", 2, "--solvers", "pocs,auto", "-o", tmp_path
     )
     assert "pocs" in compared.stdout
-    replayed, live = (pydicom.dcmread(dicom_files(tmp_path / name)[-1]) for name in ("replayed", "live"))
+    files = (pydicom.dcmread(path) for name in ("replayed", "live") for path in dicom_files(tmp_path / name))
+    replayed, live = (file for file in files if "PREVIEW" not in file.ImageType)
     assert np.array_equal(replayed.pixel_array, live.pixel_array)
