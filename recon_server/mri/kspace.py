@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from recon_server.core.errors import InputError
 from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image
 from recon_server.mrd.layout import Flag
@@ -102,11 +103,15 @@ def place(readouts: Readouts, columns: int, planes: Iterable[int] | None = None)
             counts[slot, first + shift : stop + shift] += 1
     if not np.isfinite(total.view(np.float32)).all():
         raise readouts.non_finite_error()
+    if not counts.any():
+        raise InputError(
+            "no sample of the readouts lies in the encoded matrix; check their centre and discards"
+        )
     if counts.max() > 1:
         total /= np.maximum(counts, 1)
     sampled, filled = counts > 0, np.asarray(total.any(axis=0))
     if not 0 < filled.sum() < (1 - _ZEROS_THAT_ARE_GAPS) * sampled.sum():
-        return Lines(total, sampled | (not sampled.any()), places[:, 1], places[:, 0])
+        return Lines(total, sampled, places[:, 1], places[:, 0])
     kept = filled.any(axis=1)
     return Lines(total[:, kept], filled[kept], places[kept, 1], places[kept, 0])
 

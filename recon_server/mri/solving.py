@@ -19,7 +19,8 @@ _TEMPORAL: dict[str, Callable[[tuple[int, ...]], cs.Transform]] = {
     "temporal-fft": temporal.TemporalFourier,
     "temporal-tv": temporal.TemporalVariation,
 }
-_AUTO_TOLERANCE = 1e-3
+# Regular undersampling converges slowly, in small steps. A cine starts much nearer, from its time average.
+_TOLERANCE, _JOINT_TOLERANCE = 3e-4, 1e-3
 _REFINEMENT: dict[str, Any] = {"shrinkage": "wiener", "continuation": False, "iterations": 24}
 
 
@@ -91,7 +92,8 @@ def _solve(
     if task.frames == 1 and options.has_temporal_transform:
         raise ProtocolError(f"the transform {options.transform} needs several frames that are solved jointly")
     if options.solver == "auto" and options.transform in (None, "ti-wavelet", "spatiotemporal"):
-        options = options.with_defaults(shrinkage="wiener", tolerance=_AUTO_TOLERANCE)
+        tolerance = _JOINT_TOLERANCE if task.frames > 1 else _TOLERANCE
+        options = options.with_defaults(shrinkage="wiener", tolerance=tolerance)
     result = cs.solve(problem, options, transform=_own_transform(shape, options), cancelled=cancelled)
     if options.refine and task.frames == 1 and not cancelled():
         problem.start, groups = result.image, PatchGroups(result.image)
