@@ -12,6 +12,8 @@ from recon_server.core.errors import ReconError
 from recon_server.cs.metrics import object_psnr
 from support.commands import run
 
+SPARSE = [name for name, solver in cs.SOLVERS.items() if solver.sparse and not solver.signals_only]
+
 
 def invoke(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
@@ -67,8 +69,7 @@ def test_every_solver_runs_on_ct_in_its_own_units(tmp_path):
     invoke("simulate", "ct", "--size", 64, "--views", 14, "-o", tmp_path / "ct.h5")
     invoke("compare", tmp_path / "ct.h5", "--solvers", "all", "--set", "iterations=40", "-o", tmp_path)
     scores = psnrs(tmp_path / "compare.csv")
-    sparse = [name for name, solver in cs.SOLVERS.items() if solver.sparse and not solver.signals_only]
-    assert min(scores[name] for name in sparse) > scores["zero-filled"] + 3, scores
+    assert min(scores[name] for name in SPARSE) > scores["zero-filled"] + 3, scores
 
 
 def test_a_solver_that_fails_leaves_the_others_results(scans, tmp_path, monkeypatch):
@@ -103,3 +104,13 @@ def test_mistakes_get_their_reason(scans, tmp_path, monkeypatch, flags, reason):
     with pytest.raises(ReconError, match=reason) as caught:
         invoke("compare", "sparse.h5", *flags, "-o", tmp_path)
     assert caught.value.exit_code == 2
+
+
+def test_every_solver_runs_on_a_microwave_raster(data, tmp_path):
+    settings = [
+        word for key in ("depth_mm=34", "step_mm=2", "frequency_ghz=44.56") for word in ("--set", key)
+    ]
+    flags = ["--undersample", 3, "--solvers", "all", "--set", "iterations=40", "-o", tmp_path]
+    invoke("compare", data / "mwi/blue_foam_2d.mat", *settings, *flags)
+    scores = psnrs(tmp_path / "compare.csv")
+    assert min(scores[name] for name in SPARSE) > scores["zero-filled"] + 0.5, scores
