@@ -40,7 +40,7 @@ def scans(tmp_path_factory):
 
 def test_the_command_scores_a_simulated_scan_against_its_truth(scans, tmp_path):
     solvers = "zero-filled,fista,iht,fista:weight=0.3"
-    done = run("compare", scans / "sparse.h5", "--solvers", solvers, "--set", "sparsity=0.2", cwd=tmp_path)
+    done = run("compare", scans / "sparse.h5", "--solvers", solvers, "--set", "sparsity=900", cwd=tmp_path)
     rows = table(tmp_path / "compare-output/compare.csv")
     images = np.stack(
         [image.pixels for image in recon_server.reconstruct(scans / "sparse.h5", solver="fista")]
@@ -48,7 +48,7 @@ def test_the_command_scores_a_simulated_scan_against_its_truth(scans, tmp_path):
     expected = object_psnr(images, np.load(scans / "sparse_truth.npy"))
     assert float(rows["fista"]["psnr_db"]) == pytest.approx(expected, abs=1e-3)
     assert f"{expected:.2f}" in done.stdout and "sparse_truth.npy" in done.stdout
-    assert "sparsity=819" in rows["iht"]["method"] and "weight=0.3" in rows["fista:weight=0.3"]["method"]
+    assert "sparsity=900" in rows["iht"]["method"] and "weight=0.3" in rows["fista:weight=0.3"]["method"]
     assert int(rows["fista"]["iterations"]) > 10 and float(rows["fista"]["seconds"]) > 0
     assert np.ptp(np.asarray(Image.open(tmp_path / "compare-output/compare.png"))) > 200
 
