@@ -73,12 +73,15 @@ def trial(seed, kills, folder):
     spooled = sorted(server.state.glob("spool/*.mrd"))
     due = [image for path in spooled for image in replayed(read_stream_file(path), path.stem)]
     seen = [event for event in events if isinstance(event, Instance) and not event.image.preview]
+    lost = [image.name for image in (*due, *seen) if not is_in(output, image)]
+    for name in lost:
+        print(f"{name} is {'different' if (output / name).exists() else 'lost'}", file=sys.stderr)
     return {
         "kills": kills,
         "scans spooled": len(spooled),
         "cut by a kill": len(interrupted),
         "images due from the spool": len(due),
-        "lost or different": sum(not is_in(output, image) for image in (*due, *seen)),
+        "lost or different": len(lost),
         "damaged files": sum(not is_whole(path) for path in output.glob("*/*.dcm")),
     }
 

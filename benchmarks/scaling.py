@@ -7,19 +7,22 @@ import psutil
 from harness import machine, print_table, stream_bytes, timed_exchange
 from workloads import scratch_server
 
+from recon_server.mrd.messages import Id, encode_text
 from recon_server.simulators.ct import simulate_ct
 from recon_server.simulators.mri import simulate_cine, simulate_mri
 
 CASES = {
     "MRI slices, 192² x 8 coils": (16, lambda count: simulate_mri(size=192, slices=count)),
     "cine frames, 96² x 8 coils": (24, lambda count: simulate_cine(size=96, phases=count)),
-    "CT views, 256²": (45, lambda count: simulate_ct(size=256, views=count)),
+    "CT views, 256², FISTA": (45, lambda count: simulate_ct(size=256, views=count)),
 }
 
 
 def measure(scan):
     """(seconds, CPU seconds, peak MB above the idle server), on a fresh server."""
-    upload = stream_bytes(scan)
+    # `auto` would switch to filtered back-projection once the views are dense.
+    upload = encode_text(Id.TEXT, '{"parameters": {"solver": "fista"}}') if scan.header.modality == "ct" else b""
+    upload += stream_bytes(scan)
     with scratch_server() as server:
         process, folder = psutil.Process(server.process.pid), Path(f"/proc/{server.process.pid}")
         (folder / "clear_refs").write_text("5")  # forgets the warm-up's peak

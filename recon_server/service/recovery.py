@@ -5,7 +5,6 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
-from queue import Empty, SimpleQueue
 
 from recon_server.core.errors import DeliveryError
 from recon_server.core.files import private_folder
@@ -16,7 +15,9 @@ from recon_server.service.service import Service
 from recon_server.service.session import Session, as_recon_error, scan_log
 from recon_server.service.spool import Spool, SpoolFile
 
-MOST_ATTEMPTS = 5  # a scan that brings the server down must not do so for ever
+# The wait before each attempt. A scan that brings the server down must not do so for ever, and a server that
+# keeps dying young for another reason must not use up a scan's attempts.
+DELAYS_S = (0, 0, 10, 60, 300)
 _TIDY_INTERVAL_S = 60
 
 
@@ -25,7 +26,8 @@ class Recovery:
 
     def __init__(self, service: Service, spool: Spool, fallback: Path) -> None:
         self._service, self._spool, self._fallback = service, spool, fallback
-        self._queue: SimpleQueue[SpoolFile | None] = SimpleQueue()
+        self._due: dict[SpoolFile, float] = {}
+        self._changed = threading.Condition()
         self._session: Session | None = None
         self._stopping = False
         self._thread = threading.Thread(target=self._work, name="recovery", daemon=True)
@@ -34,35 +36,51 @@ class Recovery:
 
     @property
     def waiting(self) -> int:
-        return self._queue.qsize() + (self._session is not None)
+        return len(self._due) + (self._session is not None)
 
     def add(self, file: SpoolFile) -> None:
-        self._queue.put(file)
+        delay_s = DELAYS_S[file.attempts] if file.attempts < len(DELAYS_S) else 0
+        with self._changed:
+            self._due[file] = time.monotonic() + delay_s
+            self._changed.notify()
 
     def start(self) -> None:
         self._thread.start()
 
     def stop(self) -> None:
-        self._stopping = True
-        self._queue.put(None)
+        with self._changed:
+            self._stopping = True
+            self._changed.notify()
         if session := self._session:
             session.cancel(DeliveryError("the server is stopping; the next start takes this scan up again"))
         if self._thread.is_alive():
             self._thread.join(5)
-        while not self._queue.empty():
-            if file := self._queue.get():
-                file.leave()
+        with self._changed:
+            while self._due:
+                self._due.popitem()[0].leave()
 
     def _work(self) -> None:
         while not self._stopping:
             self._tidy()
-            with suppress(Empty):
-                if file := self._queue.get(timeout=_TIDY_INTERVAL_S):
-                    self._recover(file)
+            if file := self._next():
+                self._recover(file)
+
+    def _next(self) -> SpoolFile | None:
+        """A scan that is due; or None, after waiting for a while."""
+        with self._changed:
+            if self._stopping:
+                return None
+            file = min(self._due, key=self._due.__getitem__, default=None)
+            wait_s = self._due[file] - time.monotonic() if file else _TIDY_INTERVAL_S
+            if file and wait_s <= 0:
+                del self._due[file]
+                return file
+            self._changed.wait(min(wait_s, _TIDY_INTERVAL_S))
+        return None
 
     def _recover(self, file: SpoolFile) -> None:
         log = scan_log(file.scan_id)
-        if file.attempts >= MOST_ATTEMPTS:
+        if file.attempts >= len(DELAYS_S):
             file.retire([])
             log.error("not recovered in %d attempts; try `recon-server replay %s`", file.attempts, file.path)
             return

@@ -18,7 +18,7 @@ from recon_server.core.errors import DeliveryError
 from recon_server.core.protocol import Protocol
 from recon_server.core.records import RecordStore
 from recon_server.mrd.layout import Flag
-from recon_server.service.recovery import MOST_ATTEMPTS
+from recon_server.service.recovery import DELAYS_S
 from recon_server.service.spool import Spool
 from support import scans, wire
 from support.commands import dicom_files, dicom_pixels
@@ -164,7 +164,7 @@ def test_servers_share_the_state_and_each_takes_only_its_own_abandoned_scans(tmp
     in_use = spool_one(ours, 1)
     spool_one(theirs, 2).leave()
     crashing = spool_one(ours, 3)
-    for _ in range(MOST_ATTEMPTS):
+    for _ in DELAYS_S:
         crashing.count_attempt()
     crashing.leave()
     with recon_server.serve(port=port, state_dir=tmp_path):
@@ -172,6 +172,18 @@ def test_servers_share_the_state_and_each_takes_only_its_own_abandoned_scans(tmp
     in_use.leave()
     assert [path.name[14] for path in spooled(tmp_path, "*.pending")] == ["1", "2"]
     assert [path.parent.name[14] for path in dicom_files(tmp_path)] == ["0"] * 3
+
+
+def test_a_server_that_keeps_dying_young_does_not_use_up_a_scans_attempts(tmp_path):
+    port = free_port()
+    file = spool_one(Spool(tmp_path / "spool", f"port{port}", 1 << 30, 100), 0)
+    for _ in DELAYS_S[:-1]:
+        file.count_attempt()
+    file.leave()
+    with recon_server.serve(port=port, state_dir=tmp_path) as server:
+        send(SCAN, server.mrd_url)
+        assert server.site.recovery.waiting == 1
+    assert spooled(tmp_path, "*.pending") == [file.path]
 
 
 def test_a_full_output_disk_spares_the_rest_and_is_made_good_at_the_next_start(tmp_path, monkeypatch):
