@@ -1,5 +1,8 @@
 """The `recon-server` command."""
 
+import atexit
+import gc
+import io
 import os
 import sys
 from typing import Annotated
@@ -45,6 +48,9 @@ app.command()(solvers.solvers)
 def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores; spare starting a pool
+    atexit.register(gc.freeze)  # collecting every module's objects at exit is a fifth of a short replay
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' text may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="recon-server")
     except ReconError as error:

@@ -42,7 +42,7 @@ class Protocol:
         except (ValueError, RecursionError) as error:
             raise ProtocolError(f"protocol {quoted(name)} is not valid TOML: {error}") from None
         version = values.pop("version", FORMAT_VERSION)
-        if version != FORMAT_VERSION:
+        if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
             raise ProtocolError(
                 f"protocol {quoted(name)} has format version {quoted(version)}; "
                 f"this release reads version = {FORMAT_VERSION}"

@@ -118,3 +118,9 @@ def test_progress_bars_on_a_terminal(raw, tmp_path):
 def test_help_loads_no_heavy_package():
     imports = run("--help", env={**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}).stderr
     assert "typer" in imports and "numpy" not in imports
+
+
+def test_text_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    (tmp_path / "p.toml").write_text('description = "Zoë"\n', "utf-8")
+    done = run("protocols", tmp_path / "p.toml", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert r"Zo\xeb" in done.stdout

@@ -50,6 +50,7 @@ def test_mistakes_are_explained(assignment, message):
 
 
 def test_a_later_format_is_refused():
+    assert Protocol.from_toml('version = "1"', "p").values == {}
     with pytest.raises(ProtocolError, match="format version '2'"):
         Protocol.from_toml("version = 2", "p")
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from recon_server import cs
+from recon_server.cs.kernels import vectors
 from support.scans import complex_noise, nrmse
 
 
@@ -53,3 +54,15 @@ def test_divergence_and_unknown_names_are_errors(sparse):
     problem.operator.lipschitz = 1e-6
     with pytest.raises(cs.Diverged), np.errstate(all="ignore"):
         cs.solve(problem, solver="ist")
+
+
+def test_vector_steps_match_numpy_across_blocks_and_cores():
+    a, b, c = np.random.default_rng(0).standard_normal((3, 1_700_003), np.float32)
+    out, old = b.copy(), b.copy()
+    vectors.descend(a, out, c, 0.3)
+    np.testing.assert_allclose(out, a - 0.3 * (b - c), atol=1e-6)
+    vectors.extrapolate(a, b, 0.7, out)
+    np.testing.assert_allclose(out, a + 0.7 * (a - b), atol=2e-6)
+    change = vectors.replace_and_compare(a, old, 5.0)
+    assert change == pytest.approx(np.linalg.norm(a - b.astype(float)) / np.linalg.norm(a.astype(float)))
+    assert np.array_equal(old, a)
