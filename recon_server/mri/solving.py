@@ -11,11 +11,12 @@ from recon_server.core.errors import ProtocolError
 from recon_server.cs.arrays import Array
 from recon_server.cs.transforms import TRANSFORMS, temporal
 from recon_server.cs.transforms.patch_groups import PatchGroups
+from recon_server.cs.transforms.spatiotemporal import Spatiotemporal
 from recon_server.mri import espirit
 from recon_server.mri.settings import MriSettings
 
 _TEMPORAL: dict[str, Callable[[tuple[int, ...]], cs.Transform]] = {
-    "spatiotemporal": temporal.Spatiotemporal,
+    "spatiotemporal": Spatiotemporal,
     "temporal-fft": temporal.TemporalFourier,
     "temporal-tv": temporal.TemporalVariation,
 }
