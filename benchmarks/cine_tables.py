@@ -19,6 +19,7 @@ PAPER = {
     20: ((0.4756, 0.2982, 0.1150), (0.1782, 0.0941, 0.0606)),
 }
 ITERATIONS = 30
+best_weights = {}  # each search starts from the last acceleration's
 
 
 def rows(acceleration):
@@ -38,7 +39,8 @@ def rows(acceleration):
             error = rmse(frames(solver=solver, transform=transform, weight=weight, iterations=ITERATIONS))
             return -20 * np.log10(error)
 
-        return 10 ** (-decibels(climb(decibels, 0.004, gain=0.05)) / 20)
+        best_weights[solver, transform] = climb(decibels, best_weights.get((solver, transform), 0.008), 0.05)
+        return 10 ** (-decibels(best_weights[solver, transform]) / 20)
 
     default = frames()
     priors = [tuned("tanh-l1", transform) for transform in ("identity", "temporal-tv", "temporal-fft")]

@@ -11,11 +11,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pydicom
-from harness import machine, print_table
+from harness import machine, print_table, publish_table
 from workloads import replayed, scratch_server, simulation, wait_for_delivery
 
 from recon_server.core.errors import ReconError
@@ -98,5 +99,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(SERVERS) as lanes:
         results = list(lanes.map(lambda seed: trial(seed, each, Path(scratch, str(seed))), range(SERVERS)))
     result = {name: sum(one[name] for one in results) for name in results[0]}
-    print_table(list(result), [list(result.values())])
+    show = print_table if sys.argv[1:] else partial(publish_table, "durability.md", "kills")
+    show(list(result), [list(result.values())])
     sys.exit(bool(result["lost or different"] or result["damaged files"]))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from harness import DATA, machine, print_table, running_server, stream_bytes, timed_exchange
+from harness import DATA, machine, publish_table, running_server, stream_bytes, timed_exchange
 
 from recon_server import reconstruct
 from recon_server.mrd import messages
@@ -67,6 +67,8 @@ def timed(server, scan, **parameters):
 if __name__ == "__main__":
     print(machine())
     with running_server() as running:
-        print_table(["200 x 200, 30 %", "time", "server CPU", "time with previews"], speed(running))
+        header = ["200 x 200, 30 %", "time", "server CPU", "time with previews"]
+        publish_table("microwave.md", "speed", header, speed(running))
     print()
-    print_table(["scan", "measured", "zero filling", "cubic", "auto", "auto above cubic"], quality())
+    header = ["scan", "measured", "zero filling", "cubic", "auto", "auto above cubic"]
+    publish_table("microwave.md", "measured", header, quality())

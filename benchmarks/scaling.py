@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import psutil
-from harness import machine, print_table, stream_bytes, timed_exchange
+from harness import machine, publish_table, stream_bytes, timed_exchange
 from workloads import scratch_server
 
 from recon_server.mrd.messages import Id, encode_text
@@ -21,7 +22,9 @@ CASES = {
 def measure(scan):
     """(seconds, CPU seconds, peak MB above the idle server), on a fresh server."""
     # `auto` would switch to filtered back-projection once the views are dense.
-    upload = encode_text(Id.TEXT, '{"parameters": {"solver": "fista"}}') if scan.header.modality == "ct" else b""
+    upload = (
+        encode_text(Id.TEXT, '{"parameters": {"solver": "fista"}}') if scan.header.modality == "ct" else b""
+    )
     upload += stream_bytes(scan)
     with scratch_server() as server:
         process, folder = psutil.Process(server.process.pid), Path(f"/proc/{server.process.pid}")
@@ -34,7 +37,8 @@ def measure(scan):
 
 def rows():
     for name, (usual, simulate) in CASES.items():
-        small, large = (measure(simulate(count).scan) for count in (usual, 10 * usual))
+        scans = [simulate(count).scan for count in (usual, 10 * usual)]
+        small, large = np.median([list(map(measure, scans)) for _ in range(3)], axis=0)
         changes = (
             f"{a:.{n}f} to {b:.{n}f} ({b / a:.1f} x)" for a, b, n in zip(small, large, (2, 2, 0), strict=True)
         )
@@ -43,4 +47,5 @@ def rows():
 
 if __name__ == "__main__":
     print(f"{machine()}; sent at once over MRD, spool on\n")
-    print_table(["what grows", "count", "seconds", "CPU seconds", "peak MB above idle"], rows())
+    header = ["what grows", "count", "seconds", "CPU seconds", "peak MB above idle"]
+    publish_table("performance.md", "scaling", header, rows())

@@ -6,7 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
-from harness import machine, print_table
+from harness import machine, publish_table
 from workloads import count_equal, replayed, scratch_server, sent, simulation, wait_for_delivery
 
 CLIENTS, SCANS, CHECKPOINTS = 16, 500, (50, 100, 200, 300, 400, 500)
@@ -20,7 +20,9 @@ def together(server):
     seconds = time.perf_counter() - started
     expected = list(map(replayed, scans))
     images, equal = sum(map(len, expected)), sum(map(count_equal, results, expected))
-    print_table(
+    publish_table(
+        "durability.md",
+        "clients",
         ["clients", "images", "equal to their replay", "seconds"],
         [(CLIENTS, images, equal, f"{seconds:.1f}")],
     )
@@ -39,7 +41,8 @@ def in_a_row(server):
             time.sleep(0.2)  # for the last connection to close
             memory = f"{process.memory_info().rss / 1e6:.0f}"
             rows.append((number, memory, process.num_fds(), process.num_threads(), wrong))
-    print_table(["scans in a row", "resident MB", "file handles", "threads", "wrong images"], rows)
+    header = ["scans in a row", "resident MB", "file handles", "threads", "wrong images"]
+    publish_table("durability.md", "soak", header, rows)
     return not wrong
 
 

@@ -8,7 +8,7 @@ import time
 from contextlib import ExitStack, contextmanager
 
 import psutil
-from harness import machine, print_table
+from harness import machine, publish_table
 
 from recon_server.core.protocol import Protocol
 from recon_server.service.cluster import ClusterExecutor
@@ -84,4 +84,5 @@ def rows():
 if __name__ == "__main__":
     print(f"{machine()}, shared by the server, the scheduler and the workers; {SLICES} slices a scan\n")
     rates = [f"units/s, {name}" for name in ("embedded", "1 worker", "2 workers")]
-    print_table(["unit", *rates, "MB out", "MB back", "server and scheduler CPU ms"], rows())
+    header = ["unit", *rates, "MB out", "MB back", "server and scheduler CPU ms"]
+    publish_table("cluster.md", "workers", header, rows())
