@@ -88,6 +88,13 @@ def plot(results):
     figure.savefig(DOCS / "peers.png", dpi=100)
 
 
+def headlines(results):
+    for case, us, name, peer in results:
+        if "`" not in case and name != "SigPy":
+            speed, gain = peer.seconds / us.seconds, us.psnr - peer.psnr
+            yield case, f"{us.seconds:.2f} s", f"{speed:.0f} times {name}", f"{gain:+.1f} dB"
+
+
 def main():
     print(machine())
     results = []
@@ -113,6 +120,7 @@ def main():
         rows(),
     )
     plot(results)
+    publish_table("../README.md", "headline", ["Scan", "Time", "Speed", "PSNR"], headlines(results))
     rates = [[f"{rate:.0f} MB/s" for rate in ingest_rates()]]
     publish_table("performance.md", "ingest", ["MRD socket", "gRPC"], rates)
 
