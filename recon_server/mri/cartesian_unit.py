@@ -10,7 +10,7 @@ from recon_server import cs
 from recon_server.core.modality import UnitResult
 from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image, to_kspace
-from recon_server.mri.coils import Mixing
+from recon_server.mri.coils import ColumnCompression, Mixing
 from recon_server.mri.espirit import LEAST_LINES
 from recon_server.mri.kspace import CALIBRATION_SIZE, Lines, central_block, fitting_size, place, resized
 from recon_server.mri.partial_fourier import band_of
@@ -70,7 +70,6 @@ class CartesianUnit(MriUnit):
     def _task(self, lines: Lines, mixing: Mixing, hybrid: bool, fov_mm: tuple[float, float]) -> Task:
         frames, rows = len(self.frames), self.rows
         shape = (rows, lines.data.shape[-1])
-        data, mask = lines.on_grid(frames, rows)
         support = self._support_on(shape, fov_mm)
         mean, mean_mask = lines.averaged(rows if frames > 1 else min(CALIBRATION_SIZE, rows))
 
@@ -78,11 +77,17 @@ class CartesianUnit(MriUnit):
             return cs.CartesianLines(maps, mask[..., 0]) if hybrid else cs.CartesianPoints(maps, mask)
 
         def model(maps: Array, coils: slice) -> cs.Problem:
+            samples = lines.data[coils]
             if frames == 1:
-                return cs.Problem(operator(maps, mask[0]), data[0, coils], mixing.sigma, support=support)
+                data, mask = replace(lines, data=samples).on_grid(1, rows)
+                return cs.Problem(operator(maps, mask[0]), data[0], mixing.sigma, support=support)
+            average = operator(maps, mean_mask).adjoint(mean[coils])
+            if hybrid and not self.settings.coils:  # one frame would not repay the cost of compressing
+                compress = ColumnCompression(maps)
+                maps, samples = compress(maps), compress(samples)
+            data, mask = replace(lines, data=samples).on_grid(frames, rows)
             joint = operator(maps, mask)
-            start = np.broadcast_to(operator(maps, mean_mask).adjoint(mean[coils]), joint.shape)
-            return cs.Problem(joint, data[:, coils], mixing.sigma, start, support)
+            return cs.Problem(joint, data, mixing.sigma, np.broadcast_to(average, joint.shape), support)
 
         own = centre = _calibration_block(mean, mean_mask, hybrid)
         if self.calibration:

@@ -1,4 +1,4 @@
-"""One matrix that normalises, whitens and compresses the coils."""
+"""Matrices that normalise, whiten and compress the coils."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from recon_server.cs.arrays import Array
 from recon_server.mri.noise import Whitening, estimate_sigma
 
 _ALWAYS_KEPT, _MOST_KEPT = 8, 16
-_LOST_ENERGY = 1e-3
+_LOST_ENERGY, _LOST_IN_A_COLUMN = 1e-3, 1e-3
 
 
 @dataclass(frozen=True)
@@ -47,3 +47,22 @@ class Mixing:
             needed = np.count_nonzero(np.cumsum(signal) > _LOST_ENERGY * signal.sum())
             count = int(np.clip(needed, _ALWAYS_KEPT, _MOST_KEPT))
         return replace(self, matrix=vectors[:, ::-1][:, :count].conj().T @ self.matrix)
+
+
+class ColumnCompression:
+    """Fewer coils, chosen for each x, where only y is undersampled (Zhang et al. 2013).
+
+    A column is seen by few of the coils, and is solved apart from the others. `maps` is (set..., coil, y, x).
+    """
+
+    def __init__(self, maps: Array) -> None:
+        columns = np.moveaxis(maps, (-1, -3), (0, 1)).reshape(maps.shape[-1], maps.shape[-3], -1)
+        values, vectors = np.linalg.eigh((columns @ columns.conj().swapaxes(1, 2)).astype(complex))
+        lost = np.cumsum(values, axis=1)
+        count = int((lost > _LOST_IN_A_COLUMN * lost[:, -1:]).any(axis=0).sum()) or 1
+        self._matrices = vectors[..., -count:].conj().swapaxes(1, 2).astype(np.complex64)
+
+    def __call__(self, data: Array) -> Array:
+        """Apply to (..., coil, y or ky, x)."""
+        mixed = self._matrices @ np.ascontiguousarray(np.moveaxis(data, -1, -3))
+        return np.ascontiguousarray(np.moveaxis(mixed, -3, -1))

@@ -10,6 +10,7 @@ from recon_server.core.modality import Context
 from recon_server.core.records import RecordStore
 from recon_server.cs.metrics import object_psnr
 from recon_server.mrd.layout import Flag
+from recon_server.mri.coils import ColumnCompression
 from recon_server.mri.modality import Mri
 from recon_server.mri.settings import MriSettings
 from recon_server.service.outputs import FolderSink
@@ -114,3 +115,20 @@ def test_the_ejection_fraction_survives_eightfold_acceleration():
 def test_the_rat_cine_beats_tuned_bart(data):
     reference = np.load(data / "mri/cine_rat_reference.npy")
     assert object_psnr(stack(data / "mri/cine_rat_r8.h5"), reference) > 39.10 + 1
+
+
+@pytest.mark.parametrize("sets", [(), (2,)])
+def test_each_column_keeps_the_coils_that_see_it(sets):
+    rng = np.random.default_rng(0)
+    sources, mixtures = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((*sets, 3, 20, 12), (8, 3, 12)))
+    sources[..., 1:, :, :6] = sources[..., 0] = 0  # one column is empty, and five are of rank 1
+    maps = np.einsum("csx,...syx->...cyx", mixtures, sources).astype(np.complex64)
+    compressed = ColumnCompression(maps)(maps)
+    assert compressed.shape == (*sets, 3, 20, 12)
+    before, after = (np.einsum("...cyx,...czx->...yzx", m.conj(), m) for m in (maps, compressed))
+    np.testing.assert_allclose(after, before, atol=1e-5 * abs(before).max())
+
+
+def test_compressing_the_columns_leaves_a_cine_as_it_was():
+    source = simulate_cine(size=64, phases=8, acceleration=4, sampling="regular").scan
+    assert 0 < nrmse(stack(source), stack(source, coils=8)) < 0.01
