@@ -55,6 +55,9 @@ def parse_csv(raw: bytes, settings: MwiSettings | None = None) -> Table:
     values, fault = _numbers([*([first] if first else []), *rows], columns, len(header))
     if not len(values["x"]):
         raise InputError(fault or "the table has no rows below its header")
+    for role, numbers in values.items():
+        if np.isnan(numbers).all():
+            raise InputError(fault or f"the column {quoted(columns[role].name.strip())} holds no number")
     with np.errstate(over="ignore", invalid="ignore"):
         x_mm, y_mm = (
             _positions(values[name], columns[name], axis, settings) for axis, name in enumerate("xy")

@@ -87,6 +87,7 @@ def test_every_form_gives_the_same_samples(form):
         ("x_mm,y_mm,f,mag,phase_deg\n0,0,10,-31,12", "negative.*dB"),
         ("x_mm;y_mm;f;re;im\n0;0;10;1,5;2.5", "comma or a point.*line 2"),
         ("x_mm,y_mm,f,re,im\n0,0,10,1,5,2,5", "line 2 has 7 cells.*semicolons"),
+        ("x_mm,y_mm,f,re,im\n0,0,10,1,\n1,0,10,2,n/a", "'im' holds no number"),
         ("x_mm,y_mm,f,re,re,im\n0,0,10,1,1,1", "could both be real"),
         ("x_mm,y_mm,f,s21_re,s21_im,s12_re,s12_im\n0,0,10,1,1,1,1", "s12, s21; set s_parameter"),
         ("x_mm,y_mm,f,real,other\n0,0,10,1,1", "do not make up a complex sample"),

@@ -178,3 +178,8 @@ def test_the_commands(server, tmp_path):
     files = (pydicom.dcmread(path) for name in ("replayed", "live") for path in dicom_files(tmp_path / name))
     replayed, live = (file for file in files if "PREVIEW" not in file.ImageType)
     assert np.array_equal(replayed.pixel_array, live.pixel_array)
+
+
+def test_inspect_shows_an_origin_without_a_sign(tmp_path):
+    run("simulate", "mwi", "-o", tmp_path / "scan.csv")
+    assert "x = 0 mm, y = 0 mm" in run("inspect", tmp_path / "scan.csv").stdout
