@@ -92,7 +92,7 @@ def headlines(results):
     for case, us, name, peer in results:
         if "`" not in case and name != "SigPy":
             speed, gain = peer.seconds / us.seconds, us.psnr - peer.psnr
-            yield case, f"{us.seconds:.2f} s", f"{speed:.0f} times {name}", f"{gain:+.1f} dB"
+            yield case, f"{us.seconds:.2f} s", f"{speed:.1f} times {name}", f"{gain:+.1f} dB"
 
 
 def main():
