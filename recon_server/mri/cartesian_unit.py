@@ -77,17 +77,16 @@ class CartesianUnit(MriUnit):
             return cs.CartesianLines(maps, mask[..., 0]) if hybrid else cs.CartesianPoints(maps, mask)
 
         def model(maps: Array, coils: slice) -> cs.Problem:
-            samples = lines.data[coils]
-            if frames == 1:
-                data, mask = replace(lines, data=samples).on_grid(1, rows)
-                return cs.Problem(operator(maps, mask[0]), data[0], mixing.sigma, support=support)
-            average = operator(maps, mean_mask).adjoint(mean[coils])
-            if hybrid and not self.settings.coils:  # one frame would not repay the cost of compressing
+            kept_maps, samples = maps, lines.data[coils]
+            if frames > 1 and hybrid and not self.settings.coils:  # one frame would not repay the cost
                 compress = ColumnCompression(maps)
-                maps, samples = compress(maps), compress(samples)
+                kept_maps, samples = compress(maps), compress(samples)
             data, mask = replace(lines, data=samples).on_grid(frames, rows)
-            joint = operator(maps, mask)
-            return cs.Problem(joint, data, mixing.sigma, np.broadcast_to(average, joint.shape), support)
+            if frames == 1:
+                return cs.Problem(operator(kept_maps, mask[0]), data[0], mixing.sigma, support=support)
+            joint = operator(kept_maps, mask)
+            start = np.broadcast_to(operator(maps, mean_mask).adjoint(mean[coils]), joint.shape)
+            return cs.Problem(joint, data, mixing.sigma, start, support)
 
         own = centre = _calibration_block(mean, mean_mask, hybrid)
         if self.calibration:

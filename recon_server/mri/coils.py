@@ -10,7 +10,7 @@ from recon_server.cs.arrays import Array
 from recon_server.mri.noise import Whitening, estimate_sigma
 
 _ALWAYS_KEPT, _MOST_KEPT = 8, 16
-_LOST_ENERGY, _LOST_IN_A_COLUMN = 1e-3, 1e-3
+_LOST_ENERGY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class ColumnCompression:
         columns = np.moveaxis(maps, (-1, -3), (0, 1)).reshape(maps.shape[-1], maps.shape[-3], -1)
         values, vectors = np.linalg.eigh((columns @ columns.conj().swapaxes(1, 2)).astype(complex))
         lost = np.cumsum(values, axis=1)
-        count = int((lost > _LOST_IN_A_COLUMN * lost[:, -1:]).any(axis=0).sum()) or 1
+        count = int((lost > _LOST_ENERGY * lost[:, -1:]).any(axis=0).sum()) or 1
         self._matrices = vectors[..., -count:].conj().swapaxes(1, 2).astype(np.complex64)
 
     def __call__(self, data: Array) -> Array:

@@ -98,7 +98,7 @@ class _Positions:
     def with_step(self, step: float) -> Axis:
         turn = np.angle(self._weights @ np.exp(2j * np.pi * self._offsets / step)) / (2 * np.pi)
         index = np.rint(self._offsets / step - turn)
-        return Axis(round(float(self._values[0] + (turn + index[0]) * step), 6), step, int(np.ptp(index)) + 1)
+        return Axis(_origin(self._values[0] + (turn + index[0]) * step), step, int(np.ptp(index)) + 1)
 
     def as_one_line(self, step: float) -> Axis:
         return Axis(float(self._weights @ self._values), step, 1)
@@ -155,4 +155,8 @@ class _Positions:
         )
         step = float(f"{step:.9g}")
         first = float(self._weights @ (self._values - step * index))
-        return Axis(round(first, 6), step, int(index[-1]) + 1)
+        return Axis(_origin(first), step, int(index[-1]) + 1)
+
+
+def _origin(fitted_mm: float) -> float:
+    return round(float(fitted_mm), 6) + 0.0  # the sum turns -0 into 0

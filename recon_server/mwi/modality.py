@@ -57,7 +57,7 @@ class Mwi(Modality[MwiSettings]):
         )
         return {
             "grid": str(grid),
-            "first point": f"x = {grid.x.first_mm:zg} mm, y = {grid.y.first_mm:zg} mm",
+            "first point": f"x = {grid.x.first_mm:g} mm, y = {grid.y.first_mm:g} mm",
             "measured": f"{places} points ({places / grid.x.count / grid.y.count:.1%})",
             "lines": f"{np.unique(row).size} of {grid.y.count}",
             "jitter": f"up to {jitter.max():.3f} mm",
