@@ -14,7 +14,7 @@ from recon_server.mrd import messages
 from recon_server.mrd.chunks import encode_chunk
 from recon_server.mrd.layout import ACQUISITION_HEADER, readouts_chunk
 from recon_server.protocols import recon_v1_pb2 as pb
-from recon_server.transports.grpc_codec import METHOD
+from recon_server.transports.grpc.codec import METHOD
 
 COILS, SAMPLES, READOUTS = 32, 512, 4096
 SAMPLE_BYTES = 8 * COILS * SAMPLES * READOUTS

@@ -10,7 +10,7 @@ from skimage.metrics import structural_similarity
 from recon_server import reconstruct
 from recon_server.cs.fourier import to_image, to_kspace
 from recon_server.cs.metrics import fit_scale, object_mask, object_psnr
-from recon_server.mri.array_scan import cartesian_scan
+from recon_server.mri.formats.array_scan import cartesian_scan
 from recon_server.simulators import sampling
 from recon_server.simulators.mri_design import MriDesign
 from recon_server.simulators.mri_subject import Subject

@@ -11,8 +11,8 @@ import psutil
 from harness import machine, publish_table
 
 from recon_server.core.protocol import Protocol
-from recon_server.service.cluster import ClusterExecutor
 from recon_server.service.service import Service
+from recon_server.service.workers.cluster import ClusterExecutor
 from recon_server.simulators.ct import simulate_ct
 from recon_server.simulators.mri import simulate_mri
 

@@ -49,7 +49,9 @@ class ReconstructionServicer:
         Images come back as they are finished, so read while you send. The last reply is a Summary.
 
         Status: OK only if every image was delivered; INVALID_ARGUMENT for bad data or a bad protocol;
-        UNIMPLEMENTED for data of an unsupported kind; RESOURCE_EXHAUSTED past a limit; INTERNAL otherwise.
+        UNIMPLEMENTED for data of an unsupported kind; RESOURCE_EXHAUSTED past a limit; UNAUTHENTICATED
+        without the server's token, which goes in the metadata as "authorization: Bearer TOKEN";
+        PERMISSION_DENIED from a network that is not allowed; INTERNAL otherwise.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

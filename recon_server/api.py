@@ -46,7 +46,7 @@ def serve(*, port: int = 0, grpc_port: int = 0, http_port: int | None = None, **
 
     `settings` are the keys of a settings file, such as `output`. Without a `state_dir` nothing is spooled.
     """
-    from recon_server.service.configuration import ServerSettings
+    from recon_server.service.hosting.configuration import ServerSettings
     from recon_server.transports.server import Server
 
     return Server(

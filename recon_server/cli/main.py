@@ -9,7 +9,10 @@ from typing import Annotated
 
 import typer
 
-from recon_server.cli import compare, demo, inspect, protocols, replay, send, serve, simulate, solvers
+from recon_server.cli import demo, inspect, protocols, send, serve, solvers
+from recon_server.cli.compare import command as compare
+from recon_server.cli.replay import command as replay
+from recon_server.cli.simulate import command as simulate
 from recon_server.core.errors import ReconError
 from recon_server.core.version import VERSION
 

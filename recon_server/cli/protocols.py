@@ -17,10 +17,10 @@ def protocols(
 
     from recon_server.core.protocol import FORMAT_VERSION
     from recon_server.core.settings import Settings
-    from recon_server.service.configuration import ServerSettings
+    from recon_server.service.hosting.configuration import ServerSettings
+    from recon_server.service.hosting.openrecon import label
+    from recon_server.service.hosting.site import catalogue_of
     from recon_server.service.modalities import MODALITIES, modality_named
-    from recon_server.service.openrecon import label
-    from recon_server.service.site import catalogue_of
 
     catalogue = catalogue_of(ServerSettings.load(config))
     if openrecon:

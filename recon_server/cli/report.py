@@ -70,5 +70,7 @@ def conclude(summary: Summary, output: Path | None) -> None:
         print(f"{summary.images} image{'s' * (summary.images != 1)} in {summary.seconds:.2f} s{where}")
     if summary.method:
         print(f"  {summary.method}")
+    for assumption in summary.assumptions:
+        print(f"  assumed: {assumption}")
     if isinstance(summary.error, ReconError):
         raise summary.error

@@ -9,7 +9,7 @@ from recon_server.cli.options import Assignments, Formats, Input, Output, Protoc
 if TYPE_CHECKING:
     from recon_server.core.protocol import Protocol
     from recon_server.core.scan import Scan
-    from recon_server.transports.credentials import Credentials
+    from recon_server.transports.grpc.credentials import Credentials
 
 
 def send(
@@ -32,7 +32,7 @@ def send(
     from recon_server.cli import report
     from recon_server.core.protocol import Catalogue, parse_assignments
     from recon_server.service.modalities import open_scan
-    from recon_server.transports.credentials import Credentials
+    from recon_server.transports.grpc.credentials import Credentials
 
     credentials = Credentials.of(tls_ca, tls_cert, tls_key, token_file)
     overrides = parse_assignments(assignments or ())
@@ -52,7 +52,7 @@ def stream(
     from recon_server.cli import report
     from recon_server.dicom.building import Instance
     from recon_server.service.events import Event
-    from recon_server.service.outputs import FolderSink, prepare_folder
+    from recon_server.service.storage.outputs import FolderSink, prepare_folder
     from recon_server.transports.client import send_scan
 
     if output:

@@ -55,8 +55,8 @@ def serve(
 
     import logging
 
-    from recon_server.service.configuration import ServerSettings
-    from recon_server.service.logs import log_to_stderr
+    from recon_server.service.hosting.configuration import ServerSettings
+    from recon_server.service.hosting.logs import log_to_stderr
     from recon_server.transports.server import Server
 
     settings = ServerSettings.load(config, flags)

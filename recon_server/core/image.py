@@ -29,7 +29,8 @@ class Series:
 
     `step` fixes the value of one stored level; otherwise the series' first image sets it.
     With a `rescale_type`, DICOM carries the scale as RescaleSlope, as CT requires.
-    Without `in_patient_space` it carries the pixel spacing but no position.
+    Without `in_patient_space` it carries the pixel spacing but no position. With `is_phase` the pixels
+    are radians.
     """
 
     description: str
@@ -40,6 +41,7 @@ class Series:
     step: float | None = None
     rescale_type: str | None = None
     in_patient_space: bool = True
+    is_phase: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Image:
 
     `attributes` holds the modality's DICOM attributes by keyword; None leaves one present but empty.
     `method` is the solver and its parameters. `mrd_fields` go into the MRD image header.
+    `suspect` says that the image fails to explain its measurements. `assumptions` are the guesses that it
+    rests on. `complex_pixels` is there when the protocol asks for complex values; `pixels` is its magnitude.
     """
 
     pixels: Array
@@ -61,6 +65,14 @@ class Image:
     frames: int = 1
     preview: bool = False
     incomplete: bool = False
+    suspect: bool = False
+    assumptions: tuple[str, ...] = ()
+    complex_pixels: Array | None = None
+
+    @property
+    def marks(self) -> list[str]:
+        """The words by which every output says that this is no ordinary image."""
+        return [name.upper() for name in ("preview", "incomplete", "suspect") if getattr(self, name)]
 
     @property
     def method_text(self) -> str:

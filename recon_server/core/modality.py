@@ -2,15 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
+from recon_server.core.errors import UnsupportedError
+from recon_server.core.findings import Assumption, Findings
 from recon_server.core.image import Image
 from recon_server.core.records import RecordStore
 from recon_server.core.scan import Chunk, Header, Scan
 from recon_server.core.settings import Settings
+from recon_server.cs.arrays import Array
 
 ModalitySettings = TypeVar("ModalitySettings", bound=Settings)
 
@@ -23,6 +26,17 @@ class UnitResult:
     warnings: list[str] = field(default_factory=list)
     history: Mapping[str, list[float]] = field(default_factory=dict)
     carry: Any = None
+    assumptions: list[Assumption] = field(default_factory=list)
+
+    def with_findings(self, findings: Findings, label: str) -> Self:
+        """With a unit's findings added. A suspicion marks all its images, and names the unit by `label`."""
+        suspicions = [f"{label} is SUSPECT: {text}" for text in findings.suspicions]
+        return replace(
+            self,
+            images=[replace(image, suspect=True) for image in self.images] if suspicions else self.images,
+            warnings=[*findings.warnings, *self.warnings, *suspicions],
+            assumptions=[*findings.assumptions, *self.assumptions],
+        )
 
 
 class WorkUnit(ABC):
@@ -46,6 +60,10 @@ class WorkUnit(ABC):
     @abstractmethod
     def reconstruct(self, cancelled: Callable[[], bool], carry: Any = None) -> UnitResult: ...
 
+    def assess(self) -> Findings:
+        """What the corrections would assume and warn of, without the solve. For `inspect`."""
+        return Findings()
+
 
 @dataclass(frozen=True)
 class Context:
@@ -62,6 +80,17 @@ class Context:
     records: RecordStore
     require: Callable[[str, int], None] = lambda limit, amount: None
     live: bool = False
+    record: Callable[[Assumption], None] = lambda assumption: None
+
+    def assume(self, what: str, evidence: str, key: str = "") -> None:
+        """Put a guess about the whole scan on record, once for each distinct text."""
+        self.record(Assumption(what, evidence, key))
+
+    def report(self, findings: Findings) -> None:
+        for assumption in findings.assumptions:
+            self.record(assumption)
+        for text in findings.warnings:
+            self.warn(text)
 
 
 class Assembler(ABC):
@@ -107,6 +136,10 @@ class Modality(ABC, Generic[ModalitySettings]):
     @abstractmethod
     def describe(self, scan: Scan) -> dict[str, str]:
         """Facts for `inspect`, with no patient data."""
+
+    def picture(self, scan: Scan) -> tuple[str, Array]:
+        """For `inspect --png`: a title, and the raw data as a real (row, column) array."""
+        raise UnsupportedError(f"there is no picture of a {self.name} scan")
 
     @abstractmethod
     def undersample(self, scan: Scan, factor: float, seed: int) -> Scan:

@@ -56,10 +56,17 @@ class Settings(Options):
 
     modality: str | None = Field(None, description="needed only where the input does not show it")
     reconstruct: bool = Field(True, description="false takes the data in and returns no image")
-    returns: Literal["mrd", "mrd-int16", "dicom"] = Field(
-        "mrd", description="what an MRD client gets back: float32 images, 16-bit images, or DICOM"
+    returns: Literal["mrd", "mrd-int16", "mrd-complex", "dicom"] = Field(
+        "mrd", description="what an MRD client gets back: float32, 16-bit or complex images, or DICOM"
+    )
+    complex_values: bool = Field(
+        False, description="keep the phase: complex .npy and MRD files, and `complex_pixels` in Python"
     )
     dicom: dict[str, str] = Field({}, description="DICOM attributes by keyword, over those of the header")
+
+    @property
+    def wants_complex(self) -> bool:
+        return self.complex_values or self.returns == "mrd-complex"
 
     @field_validator("dicom", mode="before")
     @classmethod

@@ -41,6 +41,12 @@ def decode_text(raw: bytes, what: str, fallback: str | None = None) -> str:
     return text.rstrip("\0\x1a").lstrip("\ufeff")
 
 
+def is_text(raw: bytes) -> bool:
+    """Whether bytes start as text does, in any encoding: binary files are thick with control characters."""
+    start = decode_text(raw[:4096], "the file", "latin-1")
+    return 50 * len(re.findall("[\x00-\x08\x0e-\x19\x1b-\x1f]", start)) <= len(start)
+
+
 def quoted(value: object, most: int = 60) -> str:
     """A client's value, short and on one line, fit for a message."""
     text = str(value)

@@ -11,8 +11,8 @@ from recon_server.core.errors import InputError
 from recon_server.core.modality import Assembler, Context, Match, Modality
 from recon_server.core.records import RecordStore
 from recon_server.core.scan import Chunk, Header, Scan
-from recon_server.ct import reading
-from recon_server.ct.header import CtHeader
+from recon_server.ct.formats import reading
+from recon_server.ct.formats.header import CtHeader
 from recon_server.ct.settings import CtSettings
 
 
@@ -27,7 +27,7 @@ class Ct(Modality[CtSettings]):
         return reading.read(path, settings)
 
     def assembler(self, header: Header, settings: CtSettings, context: Context) -> Assembler:
-        from recon_server.ct.assembler import CtAssembler
+        from recon_server.ct.assembly.assembler import CtAssembler
 
         return CtAssembler(CtHeader.parse(header.text), settings, context)
 

@@ -4,7 +4,7 @@ import hashlib
 import io
 import itertools
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -15,6 +15,7 @@ from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import UID, ExplicitVRLittleEndian
 
 from recon_server.core.image import DISCLAIMER, Image, Series
+from recon_server.core.records import RecordStore
 from recon_server.core.version import VERSION
 from recon_server.dicom.intensity import Levels, SeriesScale
 from recon_server.dicom.values import fitted, put
@@ -65,11 +66,26 @@ class ScanBuilder:
     UIDs follow from `scan_id`, so reconstructing the same scan again gives the same ones.
     """
 
-    def __init__(self, scan_id: str, started: datetime, overrides: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        scan_id: str,
+        started: datetime,
+        overrides: Mapping[str, str],
+        records: RecordStore | None = None,
+    ) -> None:
+        self._records = records or RecordStore()
         self._scan_id, self._started, self._overrides = scan_id, started, overrides
         self._series: dict[Series, tuple[int, SeriesScale]] = {}
         self._numbers = {False: itertools.count(1), True: itertools.count(_FIRST_PREVIEW_SERIES)}
         self._versions: dict[tuple[int, int], int] = {}
+
+    def take(self, images: Sequence[Image]) -> list[Instance]:
+        """The objects that can go out, now that a work unit has given these images."""
+        return [self.add(image) for image in images]
+
+    def flush(self) -> list[Instance]:
+        """The objects that were held back, at the end of the scan."""
+        return []
 
     def add(self, image: Image) -> Instance:
         if image.series not in self._series:
@@ -90,7 +106,6 @@ class ScanBuilder:
 
     def _identity(self, image: Image, number: int) -> dict[str, Any]:
         day, time = self._started.strftime("%Y%m%d"), self._started.strftime("%H%M%S")
-        marks = [name.upper() for name in ("preview", "incomplete") if getattr(image, name)]
         attributes: dict[str, Any] = {
             **_REQUIRED,
             "SpecificCharacterSet": "ISO_IR 192",
@@ -104,11 +119,13 @@ class ScanBuilder:
             "InstanceNumber": image.instance,
             "SoftwareVersions": f"recon-server {VERSION}",
             "DerivationDescription": image.method_text,
-            "ImageComments": " ".join([DISCLAIMER, *marks]),
+            "ImageComments": " ".join(
+                [DISCLAIMER, *image.marks, *(f"Assumed: {a}." for a in image.assumptions)]
+            ),
             **image.attributes,
             **self._overrides,
         }
-        attributes["ImageType"] = [*attributes["ImageType"], *marks]
+        attributes["ImageType"] = [*attributes["ImageType"], *image.marks]
         attributes["SeriesNumber"] = int(attributes.get("SeriesNumber") or 1) + number - 1
         for keyword in ("StudyInstanceUID", "FrameOfReferenceUID")[: 1 + image.series.in_patient_space]:
             attributes[keyword] = fitted("UI", attributes.get(keyword)) or self._uid(keyword)

@@ -33,6 +33,7 @@ def read_instance(content: bytes, name: str) -> Instance:
         frame=(int(dataset.InstanceNumber) - 1) % frames,
         frames=frames,
         preview="PREVIEW" in dataset.ImageType,
+        suspect="SUSPECT" in dataset.ImageType,
         incomplete="INCOMPLETE" in dataset.ImageType,
     )
     instance = Instance(image, int(dataset.SeriesNumber), name, levels, {})

@@ -45,7 +45,7 @@ def meta_xml(entries: Mapping[str, Sequence[object]]) -> bytes:
 def to_mrd(image: Image, series_number: int, pixels: Array, window: tuple[float, float]) -> MrdImage:
     """`pixels` are the image's values in the type to send, and `window` their (centre, width)."""
     plane, (rows, columns) = image.plane, pixels.shape
-    flags = [name for name in ("preview", "incomplete") if getattr(image, name)]
+    flags = [mark.lower() for mark in image.marks]
     meta = meta_xml(
         {
             "DataRole": ["Image"],

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from recon_server.core.array_files import StoredArray
 from recon_server.core.hdf5 import is_hdf5, open_hdf5
 from recon_server.core.modality import Assembler, Context, Match, Modality
 from recon_server.core.records import RecordStore
 from recon_server.core.scan import Header, Scan
 from recon_server.mrd.dataset import raw_data_groups, read_dataset
-from recon_server.mri import array_files, facts, undersampling
-from recon_server.mri.array_scan import cartesian_scan
-from recon_server.mri.assembler import MriAssembler
-from recon_server.mri.header import MrdHeader
+from recon_server.mrd.header import MrdHeader
+from recon_server.mri.assembly.assembler import MriAssembler
+from recon_server.mri.formats import array_files
+from recon_server.mri.formats.array_scan import cartesian_scan
+from recon_server.mri.formats.support import with_support
+from recon_server.mri.inspection import facts, undersampling
 from recon_server.mri.settings import MriSettings
-from recon_server.mri.support import with_support
 
 
 class Mri(Modality[MriSettings]):
@@ -54,7 +56,8 @@ class Mri(Modality[MriSettings]):
         cine, points = rng.standard_normal((4, 2, 32, 32)), rng.standard_normal((2, 32, 32))
         cine[..., 3:10, :] = points[..., 3:10, 3:10] = points[..., 22:, 22:] = 0
         context = Context(lambda text: None, lambda text: None, RecordStore())
-        for scan in (cartesian_scan(cine, "tcyx", 1.0), cartesian_scan(points, "cyx", 1.0)):
+        for kspace, axes in ((cine, "tcyx"), (points, "cyx")):
+            scan = cartesian_scan(StoredArray.of(kspace), axes, 1.0)
             assembler = self.assembler(scan.header, MriSettings.parse({"iterations": 2}), context)
             for unit in [
                 *(u for chunk in scan.chunks() for u in assembler.add(chunk)),

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from recon_server.core.array_files import container_of
 from recon_server.core.errors import InputError
 from recon_server.core.modality import Assembler, Context, Match, Modality
 from recon_server.core.records import RecordStore
 from recon_server.core.scan import Chunk, Header, Scan
-from recon_server.mwi import stream
-from recon_server.mwi.array_file import is_array_file
-from recon_server.mwi.csv_file import has_header
-from recon_server.mwi.grid import Grid, infer_grid
-from recon_server.mwi.raster import frequency_text
-from recon_server.mwi.reading import read_scan
+from recon_server.core.text import is_text
+from recon_server.mwi.assembly.grid import Grid, infer_grid
+from recon_server.mwi.corrections.raster import frequency_text
+from recon_server.mwi.formats import stream
+from recon_server.mwi.formats.csv_file import has_header
+from recon_server.mwi.formats.reading import read_scan
+from recon_server.mwi.formats.stream import Points
+from recon_server.mwi.formats.touchstone import is_touchstone
 from recon_server.mwi.settings import MwiSettings
-from recon_server.mwi.stream import Points
-from recon_server.mwi.touchstone import is_touchstone
 
 _GEOMETRY_KEYS = {"depth_mm", "step_mm", "frequency_ghz", "band_ghz", "autofocus"}
 _SNIFFED_BYTES = 1 << 14
@@ -33,8 +34,12 @@ class Mwi(Modality[MwiSettings]):
             return Match.CERTAIN if any(map(is_touchstone, path.iterdir())) else Match.NO
         with path.open("rb") as file:
             start = file.read(_SNIFFED_BYTES)
-        if is_array_file(path, start):
-            return Match.CERTAIN if _GEOMETRY_KEYS & set(values) else Match.POSSIBLE
+        if kind := container_of(path):
+            if _GEOMETRY_KEYS & set(values):
+                return Match.CERTAIN
+            return Match.NO if kind == "hdf5" else Match.POSSIBLE
+        if not is_text(start):
+            return Match.NO
         if is_touchstone(path) or has_header(start):
             return Match.CERTAIN
         return Match.LIKELY if path.suffix.lower() in (".csv", ".tsv") else Match.NO
@@ -43,7 +48,7 @@ class Mwi(Modality[MwiSettings]):
         return read_scan(path, settings)
 
     def assembler(self, header: Header, settings: MwiSettings, context: Context) -> Assembler:
-        from recon_server.mwi.assembler import MwiAssembler
+        from recon_server.mwi.assembly.assembler import MwiAssembler
 
         return MwiAssembler(header, settings, context)
 

@@ -31,6 +31,8 @@ class Summary:
     method: str = ""
     warnings: tuple[str, ...] = ()
     error: ReconError | None = None
+    assumptions: tuple[str, ...] = ()
+    suspect_images: int = 0
 
 
 Event = Progress | Notice | Instance | Summary

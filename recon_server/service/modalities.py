@@ -23,6 +23,7 @@ MODALITIES = {
     "ct": "recon_server.ct.modality:Ct",
     "mwi": "recon_server.mwi.modality:Mwi",
 }
+_NOT_RAW_DATA = "not an ISMRMRD (MRD) file, nor any other raw data format that recon-server reads"
 
 
 @cache
@@ -80,7 +81,7 @@ def _recognise(path: Path, protocol: Protocol) -> Modality[Any]:
             break
     best = max(matches.values())
     if best == Match.NO:
-        raise InputError("not an ISMRMRD (MRD) file, nor any other raw data format that recon-server reads")
+        raise InputError(_NOT_RAW_DATA)
     names = [name for name, match in matches.items() if match == best]
     if len(names) > 1:
         raise InputError(

@@ -7,12 +7,12 @@ from recon_server.core.protocol import Catalogue, Protocol
 from recon_server.core.records import RecordStore
 from recon_server.core.scan import Header, Scan
 from recon_server.service.events import Listener, Summary
-from recon_server.service.executor import Executor, LocalExecutor
 from recon_server.service.limits import Limits
 from recon_server.service.modalities import MODALITIES, warm_up
-from recon_server.service.outputs import Sink
+from recon_server.service.page.status import Board
 from recon_server.service.session import Session, new_scan_id
-from recon_server.service.status import Board
+from recon_server.service.storage.outputs import Sink
+from recon_server.service.workers.executor import Executor, LocalExecutor
 
 
 class Service:

@@ -7,30 +7,31 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from recon_server.core.errors import DeliveryError, ReconError, error_of_kind
+from recon_server.core.findings import FINDINGS, MOST_FINDINGS, Assumption, Findings
 from recon_server.core.image import Image
 from recon_server.core.modality import Context, UnitResult, WorkUnit
 from recon_server.core.protocol import Protocol
 from recon_server.core.records import RecordStore
 from recon_server.core.scan import Chunk, Header, Scan
 from recon_server.cs import Diverged, OptionError
-from recon_server.dicom.building import ScanBuilder
-from recon_server.service.backlog import Backlog, Entry
+from recon_server.dicom.building import Instance, ScanBuilder
 from recon_server.service.events import Listener, Notice, Progress, Summary
-from recon_server.service.executor import Executor
 from recon_server.service.limits import Limits
 from recon_server.service.modalities import modality_named, settings_for
-from recon_server.service.outputs import Sink
-from recon_server.service.status import Board, ScanStatus
+from recon_server.service.page.status import Board, ScanStatus
+from recon_server.service.storage.outputs import Sink
+from recon_server.service.workers.backlog import Backlog, Entry
+from recon_server.service.workers.executor import Executor
 
 _log = logging.getLogger("recon_server.scan")
 _PROGRESS_INTERVAL_S = 0.25
-_MOST_WARNINGS = 100
 
 Log = logging.LoggerAdapter[logging.Logger]
 
@@ -92,10 +93,18 @@ class Session:
             if live and key.endswith("iterations") and isinstance(value, int):
                 limits.require("iterations", value)
         notes = logging.LoggerAdapter(_log.getChild("note"), {"scan_id": scan_id})
-        context = Context(self.warn, lambda text: notes.info("%s", text), records, limits.require, live)
-        self._assembler = modality.assembler(header, self.settings, context)
+        self._scan_assumptions: tuple[str, ...] = ()
+        self._context = Context(
+            self.warn,
+            lambda text: notes.info("%s", text),
+            records,
+            limits.require,
+            live,
+            self._assume_of_scan,
+        )
+        self._assembler = modality.assembler(header, self.settings, self._context)
         started = datetime.fromisoformat(scan_id[:15])
-        self._builder = ScanBuilder(scan_id, started, self.settings.dicom)
+        self._builder = ScanBuilder(scan_id, started, self.settings.dicom, records)
         self._backlog = Backlog(lambda: 2 * executor.workers + 3, limits.scan_memory_bytes)
         self._carries: dict[Any, Any] = {}
         self._courier = threading.Thread(target=self._deliver_all, name="courier", daemon=True)
@@ -104,6 +113,9 @@ class Session:
         self.log.info("started: %s, protocol %s", modality.name, protocol.name)
 
     def add(self, chunk: Chunk) -> None:
+        if chunk.kind == FINDINGS:
+            self._context.report(Findings.of_chunk(chunk))
+            return
         self._last_data, size = time.perf_counter(), chunk.nbytes
         self._limits.require("scan_memory_bytes", self._assembler.held_bytes + size)
         self._submit(self._assembler.add(chunk))
@@ -129,11 +141,23 @@ class Session:
 
     def warn(self, text: str) -> None:
         warnings = self.status.warnings
-        if text not in warnings and len(warnings) < _MOST_WARNINGS:
+        if text not in warnings and len(warnings) < MOST_FINDINGS:
             warnings.append(text)
             self.log.warning("%s", text)
             with suppress(ReconError):  # a client that cannot take it now finds it in the summary
                 self._listener(Notice(text))
+
+    def _assume(self, assumption: Assumption) -> None:
+        assumptions = self.status.assumptions
+        if str(assumption) not in assumptions and len(assumptions) < MOST_FINDINGS:
+            assumptions.append(str(assumption))
+            self.log.info("assumed: %s", assumption)
+
+    def _assume_of_scan(self, assumption: Assumption) -> None:
+        """A reader's or the assembler's guess also goes into the images of every later unit."""
+        self._assume(assumption)
+        if str(assumption) not in self._scan_assumptions and len(self._scan_assumptions) < MOST_FINDINGS:
+            self._scan_assumptions += (str(assumption),)
 
     def client_left(self) -> None:
         """Stop working, unless the images have somewhere else to go."""
@@ -154,7 +178,11 @@ class Session:
             self._submit(self._assembler.finish(error is not None or self._cancelled.is_set()))
         self._backlog.close()
         self._courier.join()
-        del self._assembler, self._carries  # a cycle would keep their arrays until a full collection
+        del (
+            self._assembler,
+            self._carries,
+            self._context,
+        )  # a cycle would keep their arrays until a full collection
         for sink in self.sinks:
             with self._guarded():
                 sink.close()
@@ -174,8 +202,16 @@ class Session:
         status.state = "failed" if status.error else "done"
         self._board.end(status)
         self.log.info("finished: %d images in %.2f s", status.images, status.seconds)
-        warnings = (*status.warnings,)
-        summary = Summary(self.id, status.images, status.seconds, status.method, warnings, status.error)
+        summary = Summary(
+            self.id,
+            status.images,
+            status.seconds,
+            status.method,
+            (*status.warnings,),
+            status.error,
+            (*status.assumptions,),
+            status.suspect_images,
+        )
         self._listener(summary)
         return summary
 
@@ -196,7 +232,7 @@ class Session:
 
     def _submit(self, units: Iterable[WorkUnit]) -> None:
         for unit in units:
-            entry = Entry(unit, unit.memory_bytes)
+            entry = Entry(unit, unit.memory_bytes, assumptions=self._scan_assumptions)
             self._limits.require("scan_memory_bytes", entry.memory_bytes)
             self._backlog.wait_for_room(entry.memory_bytes)
             if not self._cancelled.is_set():
@@ -209,6 +245,8 @@ class Session:
     def _deliver_all(self) -> None:
         while self._backlog.take(self._deliver):
             pass
+        with self._guarded():
+            self._hand_over(self._builder.flush(), "")
 
     def _deliver(self, entry: Entry) -> None:
         unit = entry.unit
@@ -227,19 +265,34 @@ class Session:
             for text in result.warnings:
                 self.warn(text)
             self.status.convergence = result.history.get("change") or self.status.convergence
-            for image in result.images:
-                with self._guarded(unit.label):
-                    self._deliver_image(image)
+            for assumption in result.assumptions:
+                self._assume(assumption)
+            assumed = tuple(dict.fromkeys([*entry.assumptions, *map(str, result.assumptions)]))
+            images = [
+                replace(image, assumptions=assumed) for image in self._finite(result.images, unit.label)
+            ]
+            self._hand_over(self._builder.take(images), unit.label)
             self._report_progress()
 
-    def _deliver_image(self, image: Image) -> None:
-        if not np.isfinite(image.pixels).all():
-            raise ReconError("the solver failed: the image holds NaN or infinite values")
-        instance, status = self._builder.add(image), self.status
+    def _finite(self, images: list[Image], where: str) -> Iterator[Image]:
+        for image in images:
+            if np.isfinite(image.pixels).all():
+                yield image
+            else:
+                self._fail(ReconError("the solver failed: the image holds NaN or infinite values"), where)
+
+    def _hand_over(self, instances: list[Instance], where: str) -> None:
+        for instance in instances:
+            with self._guarded(where):
+                self._deliver_instance(instance)
+
+    def _deliver_instance(self, instance: Instance) -> None:
+        image, status = instance.image, self.status
         if not image.preview:
             if not status.method:
                 self.log.info("method: %s", image.method_text)
             status.images, status.method = status.images + 1, image.method_text
+            status.suspect_images += image.suspect
         for sink in self.sinks:
             with self._guarded():
                 sink.deliver(instance)

@@ -11,7 +11,7 @@ from recon_server.core.errors import InputError
 from recon_server.core.text import decode_text, quoted
 
 if TYPE_CHECKING:
-    from recon_server.service.configuration import ServerSettings
+    from recon_server.service.hosting.configuration import ServerSettings
 
 _LOOPBACK = [ipaddress.ip_network("127.0.0.0/8"), ipaddress.ip_network("::1")]
 

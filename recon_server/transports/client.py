@@ -15,7 +15,7 @@ from recon_server.core.text import quoted
 from recon_server.dicom.reading import read_instance
 from recon_server.service.events import Listener, Summary
 from recon_server.service.modalities import modality_named
-from recon_server.transports.credentials import Credentials
+from recon_server.transports.grpc.credentials import Credentials
 from recon_server.transports.replies import DicomFile, Reply
 
 _DEFAULT_PORTS = {"mrd": 9002, "grpc": 9003, "grpcs": 9003}
@@ -77,9 +77,9 @@ def _parse(url: str, credentials: Credentials) -> tuple[Callable[..., Iterator[R
             f"{quoted(url)} is not a server's address; write mrd://HOST:PORT or grpc://HOST:PORT"
         )
     if parts.scheme == "mrd":
-        from recon_server.transports import mrd_client
+        from recon_server.transports.mrd import client as mrd_client
 
         return mrd_client.exchange, host, port
-    from recon_server.transports import grpc_client
+    from recon_server.transports.grpc import client as grpc_client
 
     return partial(grpc_client.exchange, credentials=credentials, tls=parts.scheme == "grpcs"), host, port

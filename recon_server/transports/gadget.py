@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 from recon_server.core.errors import ReconError
 from recon_server.core.text import decode_text
 from recon_server.mrd.messages import Id, encode_error
-from recon_server.service.configuration import ServerSettings
-from recon_server.service.logs import log_to_stderr
-from recon_server.service.site import Site
-from recon_server.transports.mrd_config import ClientConfig
-from recon_server.transports.mrd_connection import MrdConnection
+from recon_server.service.hosting.configuration import ServerSettings
+from recon_server.service.hosting.logs import log_to_stderr
+from recon_server.service.hosting.site import Site
+from recon_server.transports.mrd.config import ClientConfig
+from recon_server.transports.mrd.connection import MrdConnection
 
 if TYPE_CHECKING:
     from gadgetron.external import Connection

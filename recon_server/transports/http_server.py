@@ -6,9 +6,9 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any
 from urllib.parse import urlsplit
 
-from recon_server.service.metrics import CONTENT_TYPE, Metrics
-from recon_server.service.site import Site
-from recon_server.service.status_page import render
+from recon_server.service.hosting.site import Site
+from recon_server.service.page.metrics import CONTENT_TYPE, Metrics
+from recon_server.service.page.rendering import render
 from recon_server.transports.access import Access, is_loopback, refusal
 from recon_server.transports.listener import Listener
 

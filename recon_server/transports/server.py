@@ -6,12 +6,12 @@ from contextlib import ExitStack, contextmanager
 from typing import Self
 
 from recon_server.core.errors import DeliveryError
-from recon_server.service.configuration import ServerSettings
+from recon_server.service.hosting.configuration import ServerSettings
+from recon_server.service.hosting.site import Site
 from recon_server.service.plugins import load_solvers
-from recon_server.service.site import Site
 from recon_server.transports.access import Access, host_and_port
-from recon_server.transports.grpc_server import GrpcServer
-from recon_server.transports.mrd_server import MrdServer
+from recon_server.transports.grpc.server import GrpcServer
+from recon_server.transports.mrd.server import MrdServer
 
 _log = logging.getLogger("recon_server.server")
 

@@ -1,7 +1,6 @@
 import io
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pydicom
@@ -16,6 +15,7 @@ from recon_server.mwi.modality import Mwi
 from recon_server.simulators.mwi import simulate_mwi
 from recon_server.transports.client import send_scan
 from support.commands import dciodvfy_errors, dicom_files, run
+from support.paths import ROOT
 from support.rasters import correlation, peak_near, plain_csv, small_raster
 from support.sessions import outcome
 
@@ -44,7 +44,7 @@ def test_every_door_gives_the_same_pixels_after_marked_previews(server, door, by
 
 
 def test_a_slow_scan_is_previewed_by_the_clock(server, monkeypatch):
-    monkeypatch.setattr("recon_server.mwi.assembler._PREVIEW_INTERVAL_S", -1)
+    monkeypatch.setattr("recon_server.mwi.assembly.assembler._PREVIEW_INTERVAL_S", -1)
     scan = small_raster(shape=(5, 6)).scan()
     assert [each.image.preview for each in streamed(scan, server.mrd_url)[0]] == [True] * 5 + [False]
     assert len(streamed(scan, server.mrd_url, previews=False)[0]) == 1
@@ -139,7 +139,7 @@ def test_dicom_is_valid_and_records_the_geometry(server, tool, tmp_path, setting
 
 
 def test_the_manual_s_client(server):
-    manual = (Path(__file__).parents[2] / "docs" / "microwave.md").read_text()
+    manual = (ROOT / "docs" / "microwave.md").read_text()
     names = {}
     exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], names)
     points = [(x, y, [echo]) for x, y, _, echo in RASTER.rows(RASTER.mask(0.5))]

@@ -25,8 +25,9 @@ from recon_server.service.modalities import modality_named, open_scan, settings_
 from recon_server.simulators.ct import simulate_ct
 from recon_server.simulators.mri import simulate_mri
 from recon_server.simulators.mwi import simulate_mwi
-from recon_server.transports import chain_header, grpc_codec
-from recon_server.transports.mrd_config import ClientConfig
+from recon_server.transports.grpc import codec as grpc_codec
+from recon_server.transports.mrd import chain_header
+from recon_server.transports.mrd.config import ClientConfig
 from support import scans, wire
 
 LIMITS = Limits(message_bytes=1 << 20, matrix=256, coils=16, scan_memory_bytes=1 << 26)

@@ -1,0 +1,1 @@
+"""`compare`: several solvers on one scan."""

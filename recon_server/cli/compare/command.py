@@ -1,0 +1,49 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from recon_server.cli import options
+
+
+def compare(
+    path: options.Input,
+    solvers: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--solvers",
+            "--solver",
+            metavar="NAME,...",
+            help="Names, or all. NAME:KEY=VALUE sets a key for one. "
+            "[default: zero-filled,auto,pocs,tanh-l1,acsl0,dore]",
+        ),
+    ] = None,
+    undersample: Annotated[
+        float | None,
+        typer.Option(metavar="FACTOR", help="Keep 1 / FACTOR of a full scan, and score against all of it."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the undersampling.")] = 0,
+    reference: Annotated[
+        Path | None, typer.Option(metavar="FILE.npy", help="The true image or images, to score against.")
+    ] = None,
+    image: Annotated[
+        int | None, typer.Option(min=1, metavar="NUMBER", help="The image to draw. [default: the middle one]")
+    ] = None,
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="DIR|FILE.png", help="For the figure, and the table as CSV."),
+    ] = Path("compare-output"),
+    protocol: options.ProtocolName = "auto",
+    assignments: options.Assignments = None,
+) -> None:
+    """Run several solvers on one scan: a table of metrics and times, and a figure."""
+    from recon_server.cli import report
+    from recon_server.cli.compare.comparison import Comparison
+    from recon_server.core.protocol import Catalogue, parse_assignments
+
+    report.quiet_logs()
+    chosen = Catalogue().find_or_load(protocol).overridden(parse_assignments(assignments or ()))
+    with report.naming(path):
+        comparison = Comparison(path, chosen, solvers or [])
+        comparison.prepare(undersample, seed, reference, image)
+        comparison.run(output if output.suffix.lower() == ".png" else output / "compare.png")

@@ -1,0 +1,1 @@
+"""`replay`: stored scans, with no server."""

@@ -1,0 +1,1 @@
+"""`simulate`: a file a modality."""

@@ -1,0 +1,125 @@
+"""The object's shadow in each view, and the convex hull that the shadows enclose."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recon_server.cs.arrays import Array
+from recon_server.ct.corrections.correction import MAD, noise_level
+from recon_server.ct.reconstruction.geometry import Geometry, Grid
+
+_MARGINS = (0.3, 1, 2, 4, 8, 16)
+_MOST_LOST = 1e-3
+_SIGNIFICANT = 4.5  # deviations of the noise
+_DEPTH = 3
+
+
+@dataclass(frozen=True)
+class Shadow:
+    """`first` and `last` are each view's outermost columns that are not air; `air` is the level beyond.
+
+    `signal` is the sinogram above that level, and zero where it cannot be told from noise. `unseen` is
+    how many columns of the object's rim the noise may hide.
+    """
+
+    first: Array
+    last: Array
+    air: Array
+    signal: Array
+    unseen: float
+
+
+def smoothed(sinogram: Array, width: int) -> Array:
+    """The mean over an odd number of columns."""
+    sums = np.cumsum(np.pad(sinogram, ((0, 0), (width // 2 + 1, width // 2)), "symmetric"), axis=1)
+    means: Array = (sums[:, width:] - sums[:, :-width]) / width
+    return means
+
+
+def shows_object(sinogram: Array) -> bool:
+    smooth = smoothed(sinogram, 5)
+    contrast = float(np.median(np.ptp(smooth, axis=1)))
+    return contrast > 5 * noise_level(sinogram) + 1e-6 * float(np.abs(smooth).max())
+
+
+def is_truncated(sinogram: Array) -> bool:
+    """Whether the object passes an end of the detector. A level, low margin is air under a drifting beam."""
+    width = max(sinogram.shape[1] // 100, 2)
+    ends = np.stack([sinogram[:, :width].mean(axis=1), sinogram[:, -width:].mean(axis=1)])
+    peak = float(smoothed(sinogram, 3).max())
+    allowed = 0.02 * abs(peak) + 5 * noise_level(sinogram) / width**0.5
+    if ends.max() <= allowed:
+        return False
+    inner = (sinogram[:, width : 3 * width].mean() + sinogram[:, -3 * width : -width].mean()) / 2
+    is_level = np.abs(ends[0] - ends[1]).max() <= 1.5 * allowed and inner - ends.mean() <= 0.005 * peak
+    return not (is_level and ends.mean() < 0.3 * peak)
+
+
+def find_shadow(sinogram: Array) -> Shadow | None:
+    """None unless every view shows the object with air on both sides."""
+    if sinogram.shape[1] < 16 or is_truncated(sinogram) or not shows_object(sinogram):
+        return None
+    columns = np.arange(sinogram.shape[1])
+    ends = np.broadcast_to(np.minimum(columns, columns[::-1]) < max(len(columns) // 100, 2), sinogram.shape)
+    outside, floor = ends, 1e-3 * float(sinogram.max() - np.median(sinogram[ends]))
+    for _ in range(2):
+        level = float(np.median(sinogram[outside]))
+        drift = np.sum((sinogram - level) * outside, axis=1) / (outside.sum(axis=1) + 4)
+        above = sinogram - (level + drift)[:, None]
+        seen = _stands_out(above, outside, 1, floor)
+        # What is too faint for single samples may show in a mean, which must not widen what they found.
+        for width in (5, 15):
+            seen |= _stands_out(np.where(seen, 0, above), outside, width, floor)
+        if not seen.any(axis=1).all():
+            return None
+        first, last = seen.argmax(axis=1), columns[-1] - seen[:, ::-1].argmax(axis=1)
+        # Inside a rounded edge the shadow grows as the root of the depth.
+        inside = np.clip(np.stack([first + _DEPTH, last - _DEPTH], 1), 0, columns[-1])
+        height = max(float(np.median(np.take_along_axis(above, inside, 1))), floor)
+        unseen = min(_DEPTH * (2 * _SIGNIFICANT * _deviation(above[outside]) / height) ** 2, len(columns) / 4)
+        outside = ends | (columns < first[:, None] - 2 - unseen) | (columns > last[:, None] + 2 + unseen)
+    return Shadow(first, last, level + drift, np.where(seen, above, 0), unseen)
+
+
+def _stands_out(above: Array, air: Array, width: int, floor: float) -> Array:
+    smooth = smoothed(above, width)
+    high: Array = smooth > max(_SIGNIFICANT * _deviation(smooth[air]), floor)
+    return high
+
+
+def _deviation(noise: Array) -> float:
+    return MAD * float(np.median(np.abs(noise)))
+
+
+def convex_hull(shadow: Shadow, geometry: Geometry, grid: Grid) -> Array | None:
+    """The pixels inside every view's shadow, with the least margin at which they explain every view.
+
+    None if no small margin does: then a part of the object is too faint to show from some side.
+    """
+    for margin in _MARGINS:
+        beyond = 1 + shadow.unseen + margin
+        edges = np.stack([shadow.first - beyond, shadow.last + beyond], 1) - geometry.center
+        normal, distance = geometry.lines(edges)
+        sides = np.array([-1, 1])
+        a, b, c = (np.ravel(sides * term) for term in (np.cos(normal), np.sin(normal), distance))
+        # In each row, a x + b y ≤ c bounds x from one side.
+        a = np.where(np.abs(a) < 1e-9, 1e-9, a)
+        bounds = (c - b * grid.y[:, None]) / a
+        left = np.max(bounds, axis=1, where=a < 0, initial=grid.x[0])
+        right = np.min(bounds, axis=1, where=a > 0, initial=grid.x[-1])
+        rows = left <= right
+        x, y = np.concatenate([left[rows], right[rows]]), np.tile(grid.y[rows], 2)
+        hull: Array = (grid.x >= left[:, None]) & (grid.x <= right[:, None])
+        if hull.any() and _share_outside(shadow, geometry, x, y) <= _MOST_LOST:
+            return hull
+    return None
+
+
+def _share_outside(shadow: Shadow, geometry: Geometry, x: Array, y: Array) -> float:
+    """Of the signal, the share that misses the polygon with these corners."""
+    cos, sin = np.cos(geometry.angles)[:, None], np.sin(geometry.angles)[:, None]
+    cast = (x * cos + y * sin) / np.maximum(1 + (y * cos - x * sin) / geometry.source, 0.05)
+    misses = (geometry.offsets < cast.min(axis=1)[:, None] - 1) | (
+        geometry.offsets > cast.max(axis=1)[:, None] + 1
+    )
+    return float(shadow.signal[misses].sum() / shadow.signal.sum())

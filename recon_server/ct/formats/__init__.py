@@ -1,0 +1,1 @@
+"""A file or a header becomes a scan. One file a format."""

@@ -1,0 +1,40 @@
+"""What DICOM and MRD say about a slice."""
+
+import numpy as np
+
+from recon_server.core.errors import ProtocolError
+from recon_server.core.image import Image, Plane, Series
+from recon_server.ct.formats.header import CtHeader
+
+CT_IMAGE_STORAGE = "1.2.840.10008.5.1.4.1.1.2"
+
+
+def series_of(header: CtHeader, in_hounsfield: bool) -> Series:
+    if in_hounsfield:
+        if header.pixel_mm is None:
+            raise ProtocolError("Hounsfield units need the size of a pixel; set pixel_mm")
+        return Series(
+            "CT in Hounsfield units", "CT", CT_IMAGE_STORAGE, signed=True, step=1.0, rescale_type="HU"
+        )
+    length = "pixel" if header.pixel_mm is None else "mm"
+    return Series(
+        f"CT attenuation per {length}", "CT", CT_IMAGE_STORAGE, signed=True, rescale_type=f"1/{length}"
+    )
+
+
+def template(header: CtHeader, series: Series, row: int, size: int, incomplete: bool) -> Image:
+    """The slice without its pixels. The axis is the patient's z axis, and z rises with the detector row."""
+    pixel, thickness = header.voxel_mm
+    off_axis = (size // 2 - (size - 1) / 2) * pixel
+    plane = Plane((pixel, pixel), thickness, (off_axis, off_axis, (header.first_row + row) * thickness))
+    attributes = {
+        "ImageType": ["DERIVED", "SECONDARY", "AXIAL"],
+        **dict.fromkeys(("KVP", "AcquisitionNumber", "PatientPosition")),
+        "ReconstructionDiameter": size * pixel,
+        "SpacingBetweenSlices": thickness,
+    }
+    if header.source_axis_mm:
+        attributes["DistanceSourceToPatient"] = header.source_axis_mm
+        attributes["DistanceSourceToDetector"] = header.source_detector_mm
+    fields = {"slice": row % 65536}
+    return Image(np.empty((0, 0)), series, row + 1, plane, {}, attributes, fields, incomplete=incomplete)

@@ -1,0 +1,147 @@
+"""Turns a stream of MRD readouts into work units. Each decision on the way has its own file:
+
+readouts -> buckets (is the image complete?) -> frames (what kind is it?) -> grouping (solved with which
+others, and when?) -> units (by which reconstruction?)
+"""
+
+import math
+from collections.abc import Iterator
+
+from recon_server.core.errors import InputError
+from recon_server.core.modality import Assembler, Context, WorkUnit
+from recon_server.core.scan import Chunk
+from recon_server.mrd.header import MrdHeader
+from recon_server.mrd.layout import Flag, split_readouts
+from recon_server.mri.assembly.buckets import Buckets, Key
+from recon_server.mri.assembly.frames import frame_of
+from recon_server.mri.assembly.grouping import Groups
+from recon_server.mri.assembly.navigators import Navigators
+from recon_server.mri.assembly.readouts import Readout
+from recon_server.mri.assembly.references import References
+from recon_server.mri.assembly.scan_noise import ScanNoise
+from recon_server.mri.assembly.screening import screened
+from recon_server.mri.assembly.units import UnitMaker
+from recon_server.mri.formats.support import SUPPORT, support_of
+from recon_server.mri.labels.templates import Templates
+from recon_server.mri.settings import MriSettings
+
+
+class MriAssembler(Assembler):
+    def __init__(self, header: MrdHeader, settings: MriSettings, context: Context) -> None:
+        self._header, self._settings, self._context = header, settings, context
+        for encoding in header.encodings:
+            sizes = (
+                encoding.encoded.matrix if encoding.trajectory == "cartesian" else encoding.encoded.matrix[2:]
+            )
+            context.require("matrix", max(*sizes, *encoding.recon.matrix))
+        self._noise, self._references = ScanNoise(header, context), References(context)
+        self._navigators = Navigators()
+        self._buckets = Buckets(header.encodings, eager=settings.frames == "sequential")
+        self._groups = Groups(header.encodings, settings, self._references)
+        self._templates = Templates(header, settings, context)
+        self._units = UnitMaker(
+            header,
+            settings,
+            context,
+            references=self._references,
+            noise=self._noise,
+            templates=self._templates,
+        )
+        self._count = 0
+        self._has_imaging_data = False
+        first = header.encodings[0]
+        counters = ("slice", "contrast", "set", "repetition", "phase")
+        self.expected_images = first.partitions * math.prod(map(first.count, counters))
+
+    @property
+    def held_bytes(self) -> int:
+        held = (self._references, self._navigators, self._groups)
+        return self._buckets.open_bytes + sum(store.nbytes for store in held)
+
+    def add(self, chunk: Chunk) -> Iterator[WorkUnit]:
+        if chunk.kind == SUPPORT:
+            self._units.support = support_of(chunk, self._header.encodings[0])
+            return
+        heads, data, paths = split_readouts(chunk)
+        self._context.require("coils", data.shape[1])
+        rows = heads[["flags", "encoding_space_ref", "sample_time_us", "idx"]].tolist()
+        for index, (flags, space, dwell_us, counters) in enumerate(rows):
+            self._count += 1
+            if not data[index].size:
+                self._context.warn("readouts with no samples were left out")
+            elif flags & Flag.NOISE:
+                self._noise.add(data[index], dwell_us, self._count)
+            elif self._settings.reconstruct:
+                line, partition, average, slice_, contrast, phase, repetition, set_ = counters[:8]
+                key = Key(space, slice_, contrast, set_, repetition, phase)
+                path = None if paths is None else paths[index]
+                readout = Readout(heads[index].tobytes(), data[index], path, line, partition, self._count)
+                yield from self._take(key, flags, average, readout)
+
+    def finish(self, interrupted: bool) -> Iterator[WorkUnit]:
+        self._noise.store()
+        if not self._buckets.flags_are_trusted:
+            self._context.warn(
+                "lines came after their image was flagged complete; it is sent again with them"
+            )
+        refusals = []  # one image's must not cost the others
+        for key in sorted(self._buckets.open):
+            try:
+                self._complete(key, incomplete=interrupted)
+            except InputError as error:
+                refusals.append(error)
+        for group in self._groups.waiting:
+            yield from self._ready(group, final=True)
+        if refusals:
+            raise refusals[0]
+        if self._settings.reconstruct and not (self._has_imaging_data or interrupted):
+            if not self._noise:
+                raise InputError(f"the scan is empty: none of its {self._count} readouts holds imaging data")
+            self._context.warn("the scan holds only noise readouts, so there is no image")
+
+    def _take(self, key: Key, flags: int, average: int, readout: Readout) -> Iterator[WorkUnit]:
+        """Put a readout where its flags say, and yield the units that it completes."""
+        if flags & Flag.PHASE_CORRECTION:
+            self._navigators.add(key, readout)
+        if flags & Flag.NOT_IMAGING:
+            return
+        readout = self._centred(key, readout)
+        if flags & Flag.CALIBRATION:
+            self._references.add(key, readout)
+            flags = 0  # a reference scan's last line says nothing of the image's
+        else:
+            self._has_imaging_data = True
+            self._templates.notice(key, readout)
+            self._buckets.add(key, readout)
+        for done in self._buckets.completed_by(key, flags, average):
+            yield from self._ready(self._complete(done, incomplete=False), final=False)
+
+    def _centred(self, key: Key, readout: Readout) -> Readout:
+        """With its line and partition counted from the centre of k-space."""
+        if key.encoding >= len(self._header.encodings):
+            raise InputError(
+                f"readout {self._count} is in encoding space {key.encoding}, which the header lacks"
+            )
+        encoding = self._header.encodings[key.encoding]
+        line = readout.line - encoding.centre[0]
+        partition = readout.partition - encoding.centre[1] if encoding.encoded.matrix[2] > 1 else 0
+        is_cartesian = encoding.trajectory == "cartesian" and readout.trajectory is None
+        self._context.require("matrix", 2 * max(abs(line) * is_cartesian, abs(partition)))
+        return readout._replace(line=line, partition=partition)
+
+    def _complete(self, key: Key, incomplete: bool) -> Key:
+        """Move an image to those that wait for their group, and return the group."""
+        readouts, encoding = self._buckets.release(key), self._header.encodings[key.encoding]
+        readouts = screened(readouts, encoding, bool(self._navigators), self._context.warn)
+        if encoding.calibration_mode == "embedded":  # these share the image's grid and contrast
+            readouts += self._references.own(key).with_coils(readouts.coils)
+        navigators = self._navigators.of(key).with_coils(readouts.coils)
+        frame = frame_of(readouts, navigators, incomplete, encoding, self._settings, self._context)
+        if frame.is_cartesian:
+            self._references.pool(key, readouts)
+        return self._groups.add(key, frame)
+
+    def _ready(self, group: Key, final: bool) -> Iterator[WorkUnit]:
+        yield from map(self._units.unit_of, self._groups.ready(group, final))
+        if self._groups.ends_its_stack(group) and self._buckets.flags_are_trusted:
+            self._references.forget(group)

@@ -1,0 +1,52 @@
+"""Decides what a complete image's readouts are: Cartesian or not, and whether they need a solver."""
+
+from dataclasses import dataclass
+
+from recon_server.core.modality import Context
+from recon_server.mrd.header import Encoding
+from recon_server.mri.assembly.readouts import Readouts
+from recon_server.mri.reconstruction import trajectory
+from recon_server.mri.settings import MriSettings
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One image's readouts, and the phase-correction readouts that go with them.
+
+    `is_direct` if it needs no solver, and so no other frame. `incomplete` if the scan was cut short.
+    """
+
+    readouts: Readouts
+    navigators: Readouts
+    incomplete: bool
+    is_cartesian: bool
+    is_direct: bool
+
+    @property
+    def needs_coil_maps(self) -> bool:
+        """Whether Cartesian central lines must calibrate it. Other trajectories calibrate themselves."""
+        return self.is_cartesian and not self.is_direct and self.readouts.coils > 1
+
+
+def frame_of(
+    readouts: Readouts,
+    navigators: Readouts,
+    incomplete: bool,
+    encoding: Encoding,
+    settings: MriSettings,
+    context: Context,
+) -> Frame:
+    is_cartesian = trajectory.is_cartesian(readouts, encoding, settings)
+    if is_cartesian and next(iter(readouts)).trajectory is not None and settings.trajectory == "auto":
+        context.assume(
+            "the readouts are Cartesian, so their trajectory is not used", "each keeps its ky", "trajectory"
+        )
+    is_direct = settings.solver == "zero-filled" or (
+        settings.solver == "auto" and is_cartesian and _is_fully_sampled(readouts)
+    )
+    return Frame(readouts, navigators, incomplete, is_cartesian, is_direct)
+
+
+def _is_fully_sampled(readouts: Readouts) -> bool:
+    """No line is missing, and no readout has the zeros of a pattern sampled in points."""
+    return not readouts.has_gaps and all(readout.data[0].all() for readout in readouts)

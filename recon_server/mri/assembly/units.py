@@ -1,0 +1,82 @@
+"""Decides which kind of work unit a batch of frames becomes, and packs all that it needs."""
+
+from typing import Any
+
+from recon_server.core.errors import ProtocolError
+from recon_server.core.modality import Context
+from recon_server.cs.arrays import Array
+from recon_server.mrd.header import Encoding, MrdHeader
+from recon_server.mri.assembly.grouping import Batch
+from recon_server.mri.assembly.readouts import Readouts
+from recon_server.mri.assembly.references import References
+from recon_server.mri.assembly.scan_noise import ScanNoise
+from recon_server.mri.labels.templates import Templates
+from recon_server.mri.reconstruction import trajectory
+from recon_server.mri.reconstruction.cartesian_unit import CartesianUnit
+from recon_server.mri.reconstruction.noncartesian_unit import NonCartesianUnit
+from recon_server.mri.reconstruction.unit import MriUnit
+from recon_server.mri.reconstruction.volume_unit import VolumeUnit
+from recon_server.mri.settings import MriSettings
+
+
+class UnitMaker:
+    """`support` is the mask of the object, once the client has sent one."""
+
+    def __init__(
+        self,
+        header: MrdHeader,
+        settings: MriSettings,
+        context: Context,
+        *,
+        references: References,
+        noise: ScanNoise,
+        templates: Templates,
+    ) -> None:
+        self._header, self._settings, self._context = header, settings, context
+        self._references, self._noise, self._templates = references, noise, templates
+        self._conventions: dict[int, trajectory.Convention] = {}
+        self.support: Array | None = None
+
+    def unit_of(self, batch: Batch) -> MriUnit:
+        settings, encoding = self._settings, self._header.encodings[batch.group.encoding]
+        if settings.support and self.support is None:
+            raise ProtocolError("`support` names a file, which only `replay` and `send` can read")
+        frames = list(batch.frames.values())
+        first_key, first = next(iter(batch.frames.items()))
+        together = Readouts(readout for frame in frames for readout in frame.readouts)
+        dwell_us = float(first.readouts.central_header()["sample_time_us"])
+        is_volume = encoding.encoded.matrix[2] > 1
+        fields: dict[str, Any] = {
+            "name": (first_key if len(frames) == 1 else batch.group).label,
+            "frames": [frame.readouts for frame in frames],
+            "navigators": [frame.navigators for frame in frames],
+            "templates": [
+                template
+                for key, frame in batch.frames.items()
+                for template in self._templates.of(key, frame.readouts, frame.incomplete)
+            ],
+            "calibration": (
+                self._references.calibration(first_key, together, encoding)
+                if first.is_cartesian
+                else Readouts()
+            ),
+            "header": self._header,
+            "encoding": encoding,
+            "whitening": self._noise.whitening(first.readouts.coils, dwell_us) if settings.whiten else None,
+            "settings": settings,
+            "support": self.support,
+            "chain": batch.group.stack if settings.frames == "sequential" and not is_volume else None,
+        }
+        if first.is_cartesian:
+            return VolumeUnit(**fields) if is_volume else CartesianUnit(**fields)
+        convention = self._convention(batch.group.encoding, together, encoding)
+        return NonCartesianUnit(**fields, convention=convention)
+
+    def _convention(self, space: int, readouts: Readouts, encoding: Encoding) -> trajectory.Convention:
+        """Settled at an encoding space's first image."""
+        if space not in self._conventions:
+            self._conventions[space] = trajectory.infer_convention(readouts, encoding, self._settings)
+            for key, value in self._conventions[space].summary.items():
+                if getattr(self._settings, key) == "auto":
+                    self._context.assume(f"trajectory read as {key}={value}", "its range fits that best", key)
+        return self._conventions[space]

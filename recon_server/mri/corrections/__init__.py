@@ -1,0 +1,1 @@
+"""What is mended before or after the solve. One named step a file."""

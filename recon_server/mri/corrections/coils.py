@@ -1,0 +1,68 @@
+"""Matrices that normalise, whiten and compress the coils."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from recon_server.cs.arrays import Array
+from recon_server.mri.corrections.whitening import Whitening, estimate_sigma
+
+_ALWAYS_KEPT, _MOST_KEPT = 8, 16
+_LOST_ENERGY = 1e-3
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """`matrix` is (virtual coil, coil). Mixed data has noise `sigma`, and is the original over `unit`."""
+
+    matrix: Array
+    unit: float
+    sigma: float
+
+    @classmethod
+    def of(cls, data: Array, outer_samples: Array, whitening: Whitening | None) -> Self:
+        parts = data.view(np.float32)
+        # A power of two keeps squares within single precision and changes no digit.
+        unit = 2.0 ** math.frexp(max(float(parts.max()), -float(parts.min())))[1]
+        mixing = cls((whitening.matrix if whitening else np.eye(len(data))) / unit, unit, 0.0)
+        sigma = estimate_sigma(mixing(outer_samples))
+        # The data's own figure is an upper bound, and knows of averaging.
+        return replace(mixing, sigma=min(sigma, whitening.sigma / unit) if whitening else sigma)
+
+    def __call__(self, data: Array) -> Array:
+        """Apply to (coil, ...)."""
+        mixed: Array = self.matrix.astype(np.complex64) @ data.reshape(len(data), -1)
+        return mixed.reshape(len(self.matrix), *data.shape[1:])
+
+    def compressed(self, samples: Array, count: int | None) -> Self:
+        """To the principal components of `samples`: `count`, or those with all but 0.1 % of the signal."""
+        if (count or _ALWAYS_KEPT) >= len(self.matrix):
+            return self
+        flat = self(samples).reshape(len(self.matrix), -1)
+        values, vectors = np.linalg.eigh((flat @ flat.conj().T).astype(complex) / flat.shape[1])
+        if count is None:
+            signal = np.maximum(values - self.sigma**2, 0)
+            needed = np.count_nonzero(np.cumsum(signal) > _LOST_ENERGY * signal.sum())
+            count = int(np.clip(needed, _ALWAYS_KEPT, _MOST_KEPT))
+        return replace(self, matrix=vectors[:, ::-1][:, :count].conj().T @ self.matrix)
+
+
+class ColumnCompression:
+    """Fewer coils, chosen for each x, where only y is undersampled (Zhang et al. 2013).
+
+    A column is seen by few of the coils, and is solved apart from the others. `maps` is (set..., coil, y, x).
+    """
+
+    def __init__(self, maps: Array) -> None:
+        columns = np.moveaxis(maps, (-1, -3), (0, 1)).reshape(maps.shape[-1], maps.shape[-3], -1)
+        values, vectors = np.linalg.eigh((columns @ columns.conj().swapaxes(1, 2)).astype(complex))
+        lost = np.cumsum(values, axis=1)
+        count = int((lost > _LOST_ENERGY * lost[:, -1:]).any(axis=0).sum()) or 1
+        self._matrices = vectors[..., -count:].conj().swapaxes(1, 2).astype(np.complex64)
+
+    def __call__(self, data: Array) -> Array:
+        """Apply to (..., coil, y or ky, x)."""
+        mixed = self._matrices @ np.ascontiguousarray(np.moveaxis(data, -1, -3))
+        return np.ascontiguousarray(np.moveaxis(mixed, -3, -1))

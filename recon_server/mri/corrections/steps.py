@@ -1,0 +1,16 @@
+"""The corrections of raw readouts, in order. To add one, write its file and name it here."""
+
+from collections.abc import Callable
+from typing import Any
+
+from recon_server.core.findings import Findings
+from recon_server.mri.corrections.acquired import Unit
+
+# Each is `step(unit: Unit, findings: Findings) -> Unit`, and hands on unchanged what is not its kind.
+STEPS: tuple[Callable[[Any, Findings], Any], ...] = ()
+
+
+def corrected(unit: Unit, findings: Findings) -> Unit:
+    for step in STEPS:
+        unit = step(unit, findings)
+    return unit

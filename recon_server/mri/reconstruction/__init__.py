@@ -1,0 +1,1 @@
+"""Calibration, the forward model and the choice of prior."""

@@ -1,0 +1,119 @@
+"""Coil sensitivities by ESPIRiT (Uecker et al. 2014), found on a coarse grid and interpolated."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from recon_server.cs.arrays import Array, energy
+from recon_server.mri.reconstruction.map_kernel import interpolate_maps
+
+LEAST_LINES = 6
+_GRID = 48
+_SUBSPACE_THRESHOLD = 0.01
+_SUPPORT_EIGENVALUE = 0.85
+_SUPPORT_BRIGHTNESS, _FOLDED_BRIGHTNESS = 0.1, 0.15
+_SECOND_EIGENVALUE, _FOLDED_EIGENVALUE = 0.7, 0.9
+
+
+def espirit_maps(
+    calibration: Array,
+    shape: tuple[int, int],
+    image_centre: Array | None = None,
+    sets: int | None = 1,
+    phase_axes: tuple[int, ...] = (0,),
+) -> Array:
+    """Maps (coil, y, x) of unit norm, zero outside the object, from centred k-space (coil, ky, kx).
+
+    The maps take on the smooth phase of the image, which leaves little to recover in its imaginary part.
+    `image_centre` is the image's own central k-space, where the calibration is another scan's.
+    Two `sets` give (set, coil, y, x); None gives two only if the object folds over along `phase_axes`.
+    """
+    grid = (min(_GRID, shape[0]), min(_GRID, shape[1]))
+    normalised = calibration / (np.abs(calibration).max() or 1)
+    coarse, operator = low_resolution(normalised, grid).transpose(1, 2, 0), _pixel_operator(normalised, grid)
+    vectors, eigenvalues = _dominant(operator, coarse)
+    # Whatever is plainly bright is kept, even where the calibration explains it poorly.
+    brightness = np.sqrt(energy(coarse).sum(axis=-1))
+    bright = brightness / (_SUPPORT_BRIGHTNESS * np.percentile(brightness, 99) or 1)
+    inside = np.maximum(eigenvalues / _SUPPORT_EIGENVALUE, np.minimum(bright, 1.1))
+    if image_centre is not None and image_centre is not calibration:
+        coarse = low_resolution(image_centre / (np.abs(image_centre).max() or 1), grid).transpose(1, 2, 0)
+    first = interpolate_maps(vectors, coarse, inside, shape)
+    folds = (_folds_over(operator, vectors, eigenvalues, brightness, axis) for axis in phase_axes)
+    if sets == 1 or (sets is None and not any(folds)):
+        return first
+    others, other_values = _second(operator, vectors, eigenvalues)
+    flat = (others * other_values[..., None] ** 4).reshape(-1, others.shape[-1])
+    reference = np.broadcast_to(np.linalg.eigh(flat.T @ flat.conj())[1][:, -1], others.shape)
+    second = interpolate_maps(others, reference, other_values / _SECOND_EIGENVALUE, shape)
+    second -= first * np.sum(first.conj() * second, axis=0)  # interpolation leaves them not quite orthogonal
+    return np.stack([first, second])
+
+
+def _second(operator: Array, vectors: Array, eigenvalues: Array) -> tuple[Array, Array]:
+    rest = operator - eigenvalues[..., None, None] * vectors[..., :, None] * vectors[..., None, :].conj()
+    strongest = np.einsum("...cc->...c", rest).real.argmax(axis=-1)
+    return _dominant(rest, np.take_along_axis(rest, strongest[..., None, None], -1)[..., 0])
+
+
+def _folds_over(operator: Array, vectors: Array, eigenvalues: Array, brightness: Array, axis: int) -> bool:
+    """Whether the object crosses the field's edge along `axis`, and two coil patterns fit just inside it."""
+    if brightness.shape[axis] < 8:
+        return False
+    edge, sides = (np.moveaxis(brightness, axis, 0)[rows] for rows in (0, [2, -2]))
+    # An object that only comes near the edge leaves a dip there.
+    crosses = (sides > _FOLDED_BRIGHTNESS * np.percentile(brightness, 99)) & (edge > 0.8 * sides.min(axis=0))
+    inner = np.zeros(brightness.shape, bool)
+    np.moveaxis(inner, axis, 0)[[2, -2]] = crosses & crosses[::-1]
+    if inner.sum() < 4:
+        return False
+    second = _second(operator[inner], vectors[inner], eigenvalues[inner])[1]
+    return bool(np.sum(second > _FOLDED_EIGENVALUE) >= 4)
+
+
+def low_resolution(centre: Array, shape: tuple[int, int]) -> Array:
+    """The image of a small centred block of k-space (..., ky, kx), under a Hann window."""
+    rows, columns = (
+        _phases(size, np.arange(length) - length // 2)
+        * np.hanning(length + 2 + (length + 1) % 2)[1 : length + 1]
+        for size, length in zip(shape, centre.shape[-2:], strict=True)
+    )
+    image: Array = rows.astype(np.complex64) @ centre @ columns.T.astype(np.complex64)
+    return image
+
+
+def _phases(size: int, frequencies: Array) -> Array:
+    phases: Array = np.exp(2j * np.pi * np.outer((np.arange(size) - size // 2) / size, frequencies))
+    return phases
+
+
+def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
+    """(y, x, coil, coil): the projection onto the calibration's signal space, as it acts on each pixel."""
+    coils = len(calibration)
+    widest = 5 if coils > 4 else 6
+    height, width = (int(np.clip(n // 3, min(3, n), widest)) for n in calibration.shape[1:])
+    patches = sliding_window_view(calibration, (height, width), axis=(1, 2))
+    patches = patches.transpose(3, 4, 0, 1, 2).reshape(height * width * coils, -1)
+    values, vectors = np.linalg.eigh(patches @ patches.conj().T)
+    # In noisy data the median singular value is noise, and the signal space must end above it.
+    noise_floor = 4 * values[max(len(values) - min(patches.shape) * 3 // 4, 0)]
+    threshold = min(max(_SUBSPACE_THRESHOLD**2 * values[-1], noise_floor), 0.01 * values[-1])
+    signal = vectors[:, values > threshold]
+    projector = (signal @ signal.conj().T).reshape(height, width, coils, height, width, coils)
+    lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), np.complex64)
+    for y in range(height):
+        for x in range(width):
+            lags[height - 1 - y :][:height, width - 1 - x :][:, :width] += projector[:, :, :, y, x]
+    rows = _phases(grid[0], np.arange(1 - height, height)).astype(np.complex64) / height
+    columns = _phases(grid[1], np.arange(1 - width, width)).astype(np.complex64) / width
+    by_row = (rows @ lags.reshape(len(lags), -1)).reshape(grid[0], 2 * width - 1, -1)
+    operator: Array = (columns @ by_row).reshape(*grid, coils, coils)
+    return operator
+
+
+def _dominant(operator: Array, start: Array) -> tuple[Array, Array]:
+    """Each pixel's leading eigenvector and eigenvalue, by power iteration."""
+    vectors = start[..., None] + np.float32(1e-6)
+    for _ in range(8):
+        vectors = operator @ (vectors / np.maximum(np.sqrt(energy(vectors).sum(-2, keepdims=True)), 1e-12))
+    eigenvalues = np.sqrt(energy(vectors).sum(axis=(-2, -1)))
+    return vectors[..., 0] / np.maximum(eigenvalues, 1e-12)[..., None], eigenvalues

@@ -1,0 +1,154 @@
+"""Cartesian readouts put in their places on a grid."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recon_server.core.errors import InputError
+from recon_server.cs.arrays import Array
+from recon_server.cs.fourier import to_image
+from recon_server.mrd.layout import Flag
+from recon_server.mri.assembly.readouts import Readouts
+
+CALIBRATION_SIZE = 24
+_ZEROS_THAT_ARE_GAPS = 0.05
+
+
+@dataclass(frozen=True)
+class Lines:
+    """`data` is (coil, n, kx), centred in kx, with repeats averaged; `sampled` is (n, kx).
+
+    Entry n is line `lines[n]`, counted from the centre, of frame or partition `planes[n]`.
+    """
+
+    data: Array
+    sampled: Array
+    lines: Array
+    planes: Array
+
+    @property
+    def is_whole_readouts(self) -> bool:
+        """False where readouts have holes, as when k-space was sampled in points."""
+        return bool(self.sampled[:, self.sampled.any(axis=0)].mean() > 1 - _ZEROS_THAT_ARE_GAPS)
+
+    @property
+    def columns(self) -> Array:
+        """The sampled kx, counted from the centre."""
+        return np.flatnonzero(self.sampled.any(axis=0)) - int(self.data.shape[-1] // 2)
+
+    @property
+    def has_gaps(self) -> bool:
+        spanned = (np.ptp(self.lines) + 1) * (np.ptp(self.planes) + 1)
+        return bool(len(self.lines) < spanned) or not self.is_whole_readouts
+
+    def outer_samples(self) -> Array:
+        """(coil, sample) from the corners of the sampled k-space."""
+        columns = self.columns[np.argsort(-np.abs(self.columns), kind="stable")][: len(self.columns) // 4 + 1]
+        far = np.argsort(-np.abs(self.lines), kind="stable")[: min(len(self.lines) // 2 + 1, 256)]
+        corners = np.ix_(far, columns + self.data.shape[-1] // 2)
+        return self.data[:, corners[0], corners[1]][:, self.sampled[corners]]
+
+    def along_x(self, columns: int) -> "Lines":
+        """In (ky, x) space, cropped to the central `columns`."""
+        hybrid = np.empty((*self.data.shape[:2], columns), np.complex64)
+        step = max((1 << 20) // self.data[0].size, 1)  # a volume goes coil by coil, to bound the temporaries
+        for first in range(0, len(hybrid), step):
+            hybrid[first : first + step] = resized(
+                to_image(self.data[first : first + step], (-1,)), columns, -1
+            )
+        return replace(self, data=hybrid, sampled=np.ones((len(self.lines), 1), bool))
+
+    def on_grid(self, planes: int, rows: int) -> tuple[Array, Array]:
+        """The data (plane, coil, ky, x) and its mask (plane, ky, x or 1), for planes counted from 0."""
+        grid = np.zeros((planes, len(self.data), rows, self.data.shape[-1]), np.complex64)
+        mask = np.zeros((planes, rows, self.sampled.shape[-1]), bool)
+        grid[self.planes, :, self.lines + rows // 2] = self.data.swapaxes(0, 1)
+        mask[self.planes, self.lines + rows // 2] = self.sampled
+        return grid, mask
+
+    def averaged(self, rows: int) -> tuple[Array, Array]:
+        """The mean over frames (coil, ky, x) of the central `rows`, and its mask (ky, x or 1)."""
+        kept = np.flatnonzero((self.lines >= -(rows // 2)) & (self.lines < rows - rows // 2))
+        total = np.zeros((len(self.data), rows, self.data.shape[-1]), np.complex64)
+        counts = np.zeros((rows, self.sampled.shape[-1]), np.float32)
+        for index, row in zip(kept, self.lines[kept] + rows // 2, strict=True):
+            total[:, row] += self.data[:, index]
+            counts[row] += self.sampled[index]
+        total /= np.maximum(counts, 1)
+        return total, counts > 0
+
+
+def place(readouts: Readouts, columns: int, planes: Iterable[int] | None = None) -> Lines:
+    """Drop discarded samples, turn reversed readouts, and put k = 0 at `columns // 2`.
+
+    Where many samples are zero in every coil, they count as not sampled.
+    """
+    pairs = np.column_stack([readouts.partitions if planes is None else list(planes), readouts.lines])
+    places, slots = np.unique(pairs, axis=0, return_inverse=True)
+    total = np.zeros((readouts.coils, len(places), columns), np.complex64)
+    counts = np.zeros((len(places), columns), np.float32)
+    fields = readouts.headers()[["flags", "center_sample", "discard_pre", "discard_post"]].tolist()
+    for readout, slot, (flags, centre, first, last) in zip(readouts, slots.ravel(), fields, strict=True):
+        data, samples = readout.data, readout.data.shape[1]
+        stop, is_stated = samples - last, 0 < centre < samples or (centre == 0 and samples < columns * 0.6)
+        if flags & Flag.REVERSED:
+            data, centre, first, stop = data[:, ::-1], samples - 1 - centre, last, samples - first
+        if not is_stated:
+            centre = (first + stop) // 2
+        shift = columns // 2 - centre
+        first, stop = max(first, -shift), min(stop, columns - shift)
+        if first < stop:
+            total[:, slot, first + shift : stop + shift] += data[:, first:stop]
+            counts[slot, first + shift : stop + shift] += 1
+    if not np.isfinite(total.view(np.float32)).all():
+        raise readouts.non_finite_error()
+    if not counts.any():
+        raise InputError(
+            "no sample of the readouts lies in the encoded matrix; check their centre and discards"
+        )
+    if counts.max() > 1:
+        total /= np.maximum(counts, 1)
+    sampled, filled = counts > 0, np.asarray(total.any(axis=0))
+    if not 0 < filled.sum() < (1 - _ZEROS_THAT_ARE_GAPS) * sampled.sum():
+        return Lines(total, sampled, places[:, 1], places[:, 0])
+    kept = filled.any(axis=1)
+    return Lines(total[:, kept], filled[kept], places[kept, 1], places[kept, 0])
+
+
+def central_run(lines: Iterable[int]) -> int:
+    """The length n of the longest complete run -(n // 2) .. (n - 1) // 2."""
+    present, count = set(lines), 0
+    while (-(count + 1) // 2 if count % 2 else count // 2) in present:
+        count += 1
+    return count
+
+
+def central_block(mask: Array, most: int = CALIBRATION_SIZE) -> tuple[int, int]:
+    """The largest fully sampled (rows, columns) around the centre of `mask`, grown evenly."""
+    limits = [min(most, n) for n in mask.shape]
+    grown = bool(mask[mask.shape[0] // 2, mask.shape[1] // 2])
+    size = [int(grown)] * 2
+    while grown:
+        grown = False
+        for axis in (0, 1):
+            trial = [n + (index == axis) for index, n in enumerate(size)]
+            if trial[axis] <= limits[axis] and resized(resized(mask, trial[0], 0), trial[1], 1).all():
+                size, grown = trial, True
+    return size[0], size[1]
+
+
+def fitting_size(steps: list[int], stated: int) -> int:
+    """The encoded matrix, grown if the steps do not fit."""
+    return max(stated, -2 * min(steps), 2 * max(steps) + 1)
+
+
+def resized(array: Array, size: int, axis: int) -> Array:
+    """Cropped or zero-padded about index n // 2."""
+    length = array.shape[axis]
+    if size <= length:
+        start = length // 2 - size // 2
+        return array[(slice(None),) * (axis % array.ndim) + (slice(start, start + size),)]
+    padding = [(0, 0)] * array.ndim
+    padding[axis] = (size // 2 - length // 2, size - length - (size // 2 - length // 2))
+    return np.pad(array, padding)

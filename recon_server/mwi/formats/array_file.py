@@ -1,0 +1,102 @@
+"""Rasters in .npy and .mat files, whose geometry the protocol gives."""
+
+from pathlib import Path
+
+import numpy as np
+
+from recon_server.core.array_files import StoredArray, arrays_in
+from recon_server.core.errors import InputError
+from recon_server.core.text import quoted
+from recon_server.cs.arrays import Array
+from recon_server.mwi.assembly.grid import Axis, Grid
+from recon_server.mwi.formats import units
+from recon_server.mwi.formats.stream import UNKNOWN_GHZ, Points
+from recon_server.mwi.settings import MwiSettings
+
+
+def read_array(path: Path, settings: MwiSettings) -> tuple[Points, Grid]:
+    """Samples that are NaN, or exactly 0 in a complex raster, were not measured."""
+    if not settings.steps_xy:
+        raise InputError("an array has no geometry; set step_mm, and frequency_ghz and depth_mm to focus it")
+    array = _load(path, settings.variable)
+    if array.dtype.kind not in "iufc" or not array.size:
+        raise InputError("the array holds no numbers")
+    rasters = _rasters(array, settings)
+    if settings.serpentine:
+        rasters[:, 1::2] = rasters[:, 1::2, ::-1].copy()
+    count, rows, columns = rasters.shape
+    frequencies = np.array(settings.frequency_ghz or [UNKNOWN_GHZ])
+    if settings.band_ghz:
+        frequencies = np.linspace(*settings.band_ghz, count)
+    if len(frequencies) != count:
+        raise InputError(
+            f"the array has {count} frequencies; list them all in frequency_ghz, or the ends in band_ghz"
+        )
+    if rasters.imag.any(where=np.isfinite(rasters)):
+        rasters[rasters == 0] = np.nan
+    grid = Grid(Axis(0.0, settings.steps_xy[0], columns), Axis(0.0, settings.steps_xy[1], rows))
+    row, column = np.nonzero(~np.isnan(rasters).all(axis=0))
+    x_mm, y_mm = grid.x.positions[column], grid.y.positions[row]
+    return Points.checked(x_mm, y_mm, frequencies, rasters[:, row, column].T), grid
+
+
+def _rasters(array: Array, settings: MwiSettings) -> Array:
+    """Complex, as (frequency, y, x)."""
+    if not settings.axes and array.ndim > 2:
+        array = array.squeeze()
+    axes = settings.axes or _likely_axes(array, settings)
+    has_pair = "p" in axes
+    if len(axes) != array.ndim or len(set(axes)) < len(axes) or not {"x", "y"} <= set(axes):
+        raise InputError(f"axes must name each axis of the shape {array.shape} once, x and y among them")
+    if has_pair and (array.shape[axes.index("p")] != 2 or np.iscomplexobj(array)):
+        raise InputError(f"the axis p must hold two real parts, but the array is {array.dtype} {array.shape}")
+    array = array.transpose([axes.index(name) for name in "pfyx" if name in axes])
+    if has_pair:
+        first, second = array.astype(np.float64)[:: -1 if settings.pair == "imag-real" else 1]
+        if settings.pair.endswith("phase"):
+            magnitudes = units.from_decibels(first) if settings.pair == "db-phase" else first
+            array = units.polar(magnitudes, units.in_radians(second, None, settings))
+        else:
+            array = units.cartesian(first, second)
+    return array.astype(np.complex128).reshape(-1, *array.shape[-2:])
+
+
+def _likely_axes(array: Array, settings: MwiSettings) -> str:
+    shape, count = array.shape, len(settings.frequency_ghz)
+    layouts = ["yx", "fyx", "yxf"]
+    if not np.iscomplexobj(array):
+        layouts += ["pyx", "yxp", "pfyx", "fyxp", "yxfp", "fpyx"]
+
+    def fits(axes: str) -> bool:
+        sizes = dict(zip(axes, shape, strict=True))
+        if count:
+            return bool(sizes.get("p", 2) == 2 and sizes.get("f", 1) == count)
+        is_swept = 1 < sizes.get("f", 1) < min(sizes["x"], sizes["y"])
+        return sizes.get("p", 2) == 2 and (is_swept if settings.band_ghz else "f" not in axes)
+
+    fitting = [axes for axes in layouts if len(axes) == len(shape) and fits(axes)]
+    if len(fitting) != 1:
+        raise InputError(
+            f"the array's shape {shape} does not show which axis is which; "
+            "set frequency_ghz or band_ghz to match it, and axes, such as fyx or yxf"
+        )
+    return fitting[0]
+
+
+def _load(path: Path, variable: str | None) -> Array:
+    arrays = arrays_in(path)
+    if not arrays:
+        raise InputError("the array holds no numbers")
+    return arrays["" if "" in arrays else _chosen(arrays, variable)].whole()
+
+
+def _chosen(variables: dict[str, StoredArray], wanted: str | None) -> str:
+    if wanted in variables:
+        return str(wanted)
+    rasters = [name for name, value in variables.items() if sum(size > 1 for size in value.shape) >= 2]
+    with_phase = [name for name in rasters if variables[name].dtype.kind == "c"]
+    if wanted or len(with_phase or rasters) != 1:
+        raise InputError(
+            f"set variable to the raster's name; the file holds {quoted(', '.join(variables), 200)}"
+        )
+    return (with_phase or rasters)[0]

@@ -1,0 +1,1 @@
+"""Where work units run: a pool of threads, or a cluster."""

@@ -1,0 +1,1 @@
+"""MRD over TCP, server and client side."""

@@ -1,0 +1,67 @@
+import numpy as np
+
+from recon_server.mrd.layout import Flag
+from recon_server.mri.corrections.whitening import NoiseStatistics, Whitening, estimate_sigma
+from recon_server.service.service import Service
+from support.scans import complex_noise, header, kspace, nrmse, phantom, readouts, scan, undersampled
+from support.sessions import outcome
+
+COLOURING = np.diag([1, 1, 12, 1, 2, 1]) @ (np.eye(6) + 0.3j * np.eye(6, k=1)) * 0.01
+
+
+def coloured(shape, seed):
+    return np.tensordot(COLOURING, complex_noise((6, *shape), seed), 1)
+
+
+NOISE = coloured((16, 128), 1)
+IMAGING = readouts(kspace(phantom()) + coloured((64, 64), 2), undersampled())
+
+
+def about(identifier, order=range(6), needs=None):
+    dependency = f"<dependencyType>NOISE</dependencyType><measurementID>{needs}</measurementID>" * bool(needs)
+    labels = "".join(f"<coilLabel><coilName>C{coil}</coilName></coilLabel>" for coil in order)
+    return header(
+        before=f"<measurementInformation><measurementID>{identifier}</measurementID>"
+        f"<measurementDependency>{dependency}</measurementDependency></measurementInformation>"
+        f"<acquisitionSystemInformation>{labels}</acquisitionSystemInformation>"
+    )
+
+
+def test_whitening_decorrelates_and_follows_the_dwell_time():
+    noise = NoiseStatistics.of_readout(coloured((200_000,), 3), 20.0, [])
+    whitening = Whitening.of(noise, 5.0, 1.0)
+    at_data_dwell = 4 * COLOURING @ COLOURING.conj().T
+    white = whitening.matrix @ at_data_dwell @ whitening.matrix.conj().T
+    assert np.allclose(white / whitening.sigma**2, np.eye(6), atol=0.02)
+
+
+def test_noise_is_estimated_under_a_strong_signal():
+    signal = 20 * complex_noise((8, 1), 1) * complex_noise((1, 4000), 2)
+    assert abs(estimate_sigma(signal + 0.5 * complex_noise((8, 4000))) - 0.5) < 0.03
+
+
+def test_whitening_quietens_a_noisy_coil():
+    source = scan(header(), readouts(NOISE, flags=Flag.NOISE), IMAGING)
+
+    def roughness(**values):
+        flat = outcome(source, solver="cg", **values)[0][0].image.pixels[38:48, 36:44]
+        return np.diff(flat).std() / flat.mean()
+
+    assert roughness() < 0.6 * roughness(whiten=False)
+
+
+def test_noise_from_an_earlier_connection_with_another_dwell_and_coil_order():
+    (in_stream,), _ = outcome(scan(about("b"), readouts(NOISE, flags=Flag.NOISE), IMAGING))
+    order = [3, 0, 5, 1, 4, 2]
+    with Service() as service:
+        earlier = scan(about("a", order), readouts(NOISE[order] / 2, flags=Flag.NOISE, sample_time_us=20))
+        assert outcome(earlier, service, reconstruct=False)[1].error is None
+        (later,), summary = outcome(scan(about("b", needs="a"), IMAGING), service)
+    assert later.image.method["whitened"] and not summary.warnings
+    assert nrmse(later.image.pixels, in_stream.image.pixels) < 1e-3
+
+
+def test_a_declared_noise_scan_that_never_came_is_a_warning():
+    (instance,), summary = outcome(scan(about("b", needs="absent"), IMAGING))
+    assert not instance.image.method["whitened"]
+    assert "not received" in summary.warnings[0]

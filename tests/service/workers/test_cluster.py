@@ -1,0 +1,101 @@
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+import pytest
+
+import recon_server
+from recon_server import InputError
+from recon_server.core.errors import DeliveryError
+from recon_server.mrd.dataset import write_dataset
+from recon_server.service.workers import cluster as cluster_module
+from recon_server.service.workers.cluster import ClusterExecutor
+from support import scans
+from support.commands import dicom_pixels, run
+from support.modalities import small_scans
+from support.servers import child, free_port, wait_until
+from support.sessions import outcome
+
+# A solver that the first worker to meet it does not survive, and which is the direct image after that.
+PLUG_IN = """
+import os, signal
+from recon_server import cs
+
+def fatal(problem, run):
+    try:
+        os.remove(os.environ["FUSE"])
+    except FileNotFoundError:
+        yield from cs.SOLVERS["zero-filled"].iterate(problem, run)
+    else:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+FATAL = cs.Solver(fatal, "", sparse=False)
+"""
+
+
+@contextmanager
+def dask(folder, *arguments):
+    environment = {**os.environ, "PYTHONPATH": str(folder), "FUSE": str(folder / "fuse")}
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    command = [sys.executable, "-m", "dask", *arguments, *local]
+    with child(command, env=environment, cwd=folder, stderr=subprocess.DEVNULL) as process:
+        yield process
+
+
+def test_a_real_cluster_gives_the_same_pixels_and_outlives_its_workers(tmp_path, monkeypatch):
+    (tmp_path / "trouble.py").write_text(PLUG_IN)
+    (information := tmp_path / "trouble-1.dist-info").mkdir()
+    (information / "METADATA").write_text("Name: trouble\nVersion: 1\n")
+    (information / "entry_points.txt").write_text("[recon_server.solvers]\nfatal = trouble:FATAL\n")
+    exec(PLUG_IN, plug_in := {})
+    monkeypatch.setitem(recon_server.cs.SOLVERS, "fatal", plug_in["FATAL"])
+    address, source = f"tcp://127.0.0.1:{free_port()}", scans.slices(8)
+    worker = partial(
+        dask, tmp_path, "worker", address, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path
+    )
+    with (
+        dask(tmp_path, "scheduler", "--port", address.rpartition(":")[2]),
+        worker() as first,
+        worker() as second,
+    ):
+        monkeypatch.setattr(cluster_module, "_CONNECT_S", 90)
+        with recon_server.serve(scheduler=address) as server:
+            service = server.service
+            wait_until(lambda: service.executor.workers == 2)
+            for scan in small_scans().values():
+                remote, local = outcome(scan, service)[0], outcome(scan)[0]
+                assert local and all(
+                    np.array_equal(a.image.pixels, b.image.pixels) for a, b in zip(remote, local, strict=True)
+                )
+            write_dataset(tmp_path / "scan.h5", source)
+            run("replay", tmp_path / "scan.h5", "-o", tmp_path, "--scheduler", address)
+            assert np.array_equal(dicom_pixels(tmp_path), [i.levels.stored for i in outcome(source)[0]])
+
+            monkeypatch.setenv("FUSE", str(tmp_path / "fuse"))
+            expected = outcome(source, solver="fatal")
+            (tmp_path / "fuse").touch()
+            images = recon_server.send(source, server.mrd_url, solver="fatal")
+            wait_until(lambda: {first.poll(), second.poll()} == {None, -9})
+            for image, local in zip(images, expected[0], strict=True):
+                assert scans.nrmse(image.pixels, local.image.pixels) < 1e-3
+
+            service.executor._patience_s = 0.5
+            first.kill()
+            second.kill()
+            with pytest.raises(DeliveryError, match="has no worker"):
+                recon_server.send(scans.slices(1), server.grpc_url)
+            assert server.site.state == "no workers"
+
+
+def test_a_scheduler_that_cannot_be_used(monkeypatch):
+    monkeypatch.setattr(cluster_module, "_CONNECT_S", 0.3)
+    with pytest.raises(DeliveryError, match="cannot reach the dask scheduler"):
+        ClusterExecutor(f"tcp://127.0.0.1:{free_port()}")
+    with pytest.raises(InputError, match="tcp://HOST:PORT"):
+        ClusterExecutor(f"nonsense://127.0.0.1:{free_port()}")
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"recon-server\[cluster\]"):
+        ClusterExecutor(f"tcp://127.0.0.1:{free_port()}")
