@@ -33,10 +33,19 @@ class Encoding:
     trajectory: str
     calibration_mode: str
     multiband_factor: int
+    diffusion_dimension: str = ""  # the counter that runs over b-values and directions
 
     def count(self, counter: str) -> int:
         """How many values of a counter the header declares."""
         return self.limits[counter].maximum + 1 if counter in self.limits else 1
+
+    @cached_property
+    def image_counters(self) -> tuple[str, ...]:
+        """Counters that tell images apart only because this header says so, in the order of `Key.user`."""
+        optional = ("average", "segment", *(f"user_{index}" for index in range(8)))
+        # Siemens' converter fills user_5 and user_6 with the centre line and partition.
+        declared = [f"user_{index}" for index in range(5) if self.count(f"user_{index}") > 1]
+        return tuple(name for name in optional if name in declared or name == self.diffusion_dimension)
 
     @cached_property
     def centre(self) -> tuple[int, int]:
@@ -60,7 +69,8 @@ class Encoding:
 class MrdHeader:
     def __init__(self, text: str) -> None:
         self._root = parse_xml(text, "the MRD header")
-        self.encodings = [_encoding(element) for element in self._root.findall("encoding")]
+        diffusion = self.text("sequenceParameters/diffusionDimension").lower()
+        self.encodings = [_encoding(element, diffusion) for element in self._root.findall("encoding")]
         if not self.encodings:
             raise InputError("the MRD header has no <encoding> element")
 
@@ -133,7 +143,7 @@ def _space(encoding: Element, name: str, like: Space | None) -> Space:
     return Space(tuple(matrix), tuple(fov))
 
 
-def _encoding(element: Element) -> Encoding:
+def _encoding(element: Element, diffusion_dimension: str) -> Encoding:
     encoded = _space(element, "encodedSpace", None)
     limits = {}
     for entry in element.findall("encodingLimits/*"):
@@ -152,4 +162,5 @@ def _encoding(element: Element) -> Encoding:
         trajectory=_text(element, "trajectory").lower() or "cartesian",
         calibration_mode=_text(element, "parallelImaging/calibrationMode").lower(),
         multiband_factor=int(_size(element, "parallelImaging/multiband/multiband_factor") or 1),
+        diffusion_dimension=diffusion_dimension,
     )

@@ -6,6 +6,7 @@ others, and when?) -> units (by which reconstruction?)
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from recon_server.core.errors import InputError
 from recon_server.core.modality import Assembler, Context, WorkUnit
@@ -50,7 +51,7 @@ class MriAssembler(Assembler):
         self._count = 0
         self._has_imaging_data = False
         first = header.encodings[0]
-        counters = ("slice", "contrast", "set", "repetition", "phase")
+        counters = ("slice", "contrast", "set", "repetition", "phase", *first.image_counters)
         self.expected_images = first.partitions * math.prod(map(first.count, counters))
 
     @property
@@ -72,8 +73,8 @@ class MriAssembler(Assembler):
             elif flags & Flag.NOISE:
                 self._noise.add(data[index], dwell_us, self._count)
             elif self._settings.reconstruct:
-                line, partition, average, slice_, contrast, phase, repetition, set_ = counters[:8]
-                key = Key(space, slice_, contrast, set_, repetition, phase)
+                line, partition, average = counters[:3]
+                key = self._key(space, counters)
                 path = None if paths is None else paths[index]
                 readout = Readout(heads[index].tobytes(), data[index], path, line, partition, self._count)
                 yield from self._take(key, flags, average, readout)
@@ -99,6 +100,17 @@ class MriAssembler(Assembler):
                 raise InputError(f"the scan is empty: none of its {self._count} readouts holds imaging data")
             self._context.warn("the scan holds only noise readouts, so there is no image")
 
+    def _key(self, space: int, counters: tuple[Any, ...]) -> Key:
+        if space >= len(self._header.encodings):
+            raise InputError(f"readout {self._count} is in encoding space {space}, which the header lacks")
+        _, _, average, slice_, contrast, phase, repetition, set_, segment, user = counters
+        others = {"average": average, "segment": segment}
+        declared = tuple(
+            others[name] if name in others else int(user[int(name[-1])])
+            for name in self._header.encodings[space].image_counters
+        )
+        return Key(space, slice_, contrast, set_, repetition, phase, declared)
+
     def _take(self, key: Key, flags: int, average: int, readout: Readout) -> Iterator[WorkUnit]:
         """Put a readout where its flags say, and yield the units that it completes."""
         if flags & Flag.PHASE_CORRECTION:
@@ -118,10 +130,6 @@ class MriAssembler(Assembler):
 
     def _centred(self, key: Key, readout: Readout) -> Readout:
         """With its line and partition counted from the centre of k-space."""
-        if key.encoding >= len(self._header.encodings):
-            raise InputError(
-                f"readout {self._count} is in encoding space {key.encoding}, which the header lacks"
-            )
         encoding = self._header.encodings[key.encoding]
         line = readout.line - encoding.centre[0]
         partition = readout.partition - encoding.centre[1] if encoding.encoded.matrix[2] > 1 else 0

@@ -17,21 +17,25 @@ _LEAST_LINES = 4
 
 
 class Key(NamedTuple):
+    """What tells one image from another. `user` holds those of `idx.user` that the header declares."""
+
     encoding: int
     slice: int
     contrast: int
     set: int
     repetition: int
     phase: int
+    user: tuple[int, ...] = ()
 
     @property
     def label(self) -> str:
-        others = (f"{name} {value}" for name, value in self._asdict().items() if value and name != "slice")
+        counters = self._asdict() | {"slice": 0, "user": "/".join(map(str, self.user))}
+        others = (f"{name} {value}" for name, value in counters.items() if value)
         return ", ".join([f"slice {self.slice}", *others])
 
     @property
     def stack(self) -> "Key":
-        """The same slice, contrast and set at any time."""
+        """The same slice, contrast, set and user counters at any time."""
         return self._replace(repetition=0, phase=0)
 
 

@@ -16,7 +16,7 @@ from recon_server.core.text import closest, decode_text, quoted
 from recon_server.mri.formats.array_scan import AXES, cartesian_scan, noncartesian_scan
 from recon_server.mri.settings import MriSettings
 
-_CFL_AXES = {0: "x", 1: "y", 2: "z", 3: "c", 10: "t", 13: "s"}
+_CFL_AXES = {0: "x", 1: "y", 2: "z", 3: "c", 5: "e", 10: "t", 13: "s"}
 _TRAJECTORY_NAMES = ("k", "traj", "trajectory", "ktraj")
 _MOST_COILS = 128
 _MOST_SAMPLES_PEEKED = 1 << 24
@@ -143,7 +143,7 @@ def _read_cfl(path: Path, settings: MriSettings) -> Scan:
         sizes = {0: sizes.pop(1), 1: sizes.pop(2), **{i: n for i, n in sizes.items() if i > 2}}
     for index in sizes.keys() - _CFL_AXES.keys():
         raise InputError(
-            f"BART dimension {index} is not supported; only 0 to 3, 10 (time) and 13 (slice) are"
+            f"BART dimension {index} is not supported; only 0 to 3, 5 (echo), 10 (time) and 13 (slice) are"
         )
     shape, expected = tuple(sizes.values())[::-1], 8 * int(np.prod(list(sizes.values()), dtype=object))
     if data.stat().st_size != expected:

@@ -13,7 +13,7 @@ from recon_server.cs.arrays import Array
 from recon_server.mrd.header import MrdHeader, Space
 from recon_server.mrd.layout import ACQUISITION_HEADER, Flag, readouts_chunk
 
-AXES = "stzcyx"
+AXES = "stezcyx"
 _MOST = 65535
 
 
@@ -29,8 +29,8 @@ def cartesian_scan(kspace: StoredArray, axes: str, pixel_mm: float, header: str 
         raise InputError(f"no scan has the shape {shape}")
 
     def chunks() -> Iterator[Chunk]:
-        for slice_, frame, partition in np.ndindex(size["s"], size["t"], size["z"]):
-            place = {"s": slice_, "t": frame, "z": partition}
+        for slice_, frame, echo, partition in np.ndindex(*(size[axis] for axis in "stez")):
+            place = {"s": slice_, "t": frame, "e": echo, "z": partition}
             plane = np.asarray(
                 kspace.read(tuple(place.get(axis, slice(None)) for axis in axes)), np.complex64
             )
@@ -44,7 +44,7 @@ def cartesian_scan(kspace: StoredArray, axes: str, pixel_mm: float, header: str 
             heads["position"][:, 2] = (slice_ - size["s"] // 2) * encoded.fov_mm[2]
             for name, value in (("kspace_encode_step_1", lines), ("kspace_encode_step_2", partition)):
                 heads["idx"][name] = value
-            heads["idx"]["slice"], heads["idx"]["phase"] = slice_, frame
+            heads["idx"]["slice"], heads["idx"]["phase"], heads["idx"]["contrast"] = slice_, frame, echo
             heads["flags"][-1] = Flag.LAST_IN_SLICE * (size["z"] == 1)
             yield readouts_chunk(heads, plane[lines])
 
@@ -60,7 +60,8 @@ def cartesian_scan(kspace: StoredArray, axes: str, pixel_mm: float, header: str 
             for n in (matrix[:2], cropped)
         )
     counts = {"kspace_encoding_step_1": size["y"], "kspace_encoding_step_2": size["z"]}
-    text = _header(encoded, recon, counts | {"slice": size["s"], "phase": size["t"]}, "cartesian", header)
+    counts |= {"slice": size["s"], "phase": size["t"], "contrast": size["e"]}
+    text = _header(encoded, recon, counts, "cartesian", header)
     return Scan(Header("mri", text), chunks)
 
 
