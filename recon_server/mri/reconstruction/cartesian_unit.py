@@ -2,19 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from recon_server import cs
 from recon_server.core.findings import Findings
-from recon_server.core.modality import UnitResult
 from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image, to_kspace
 from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.corrections.coils import ColumnCompression, Mixing
-from recon_server.mri.corrections.partial_fourier import band_of
+from recon_server.mri.corrections.partial_fourier import Band, band_of
 from recon_server.mri.reconstruction.espirit import LEAST_LINES
+from recon_server.mri.reconstruction.formed import Formed, Previous, Solved
 from recon_server.mri.reconstruction.kspace import (
     CALIBRATION_SIZE,
     Lines,
@@ -23,8 +22,10 @@ from recon_server.mri.reconstruction.kspace import (
     place,
     resized,
 )
-from recon_server.mri.reconstruction.solving import Solved, Task, solve
+from recon_server.mri.reconstruction.solving import Task, solve
 from recon_server.mri.reconstruction.unit import MriUnit
+
+_COMPRESSION_COLUMNS = 64  # the centre of the readouts holds nearly all their signal
 
 
 class CartesianUnit(MriUnit):
@@ -38,47 +39,58 @@ class CartesianUnit(MriUnit):
         coils = self.frames[0].coils
         return int(8 * pixels * (4 * coils + len(self.frames) * (3 * min(coils, 16) + 24)))
 
-    def _imaged(self, findings: Findings, cancelled: Callable[[], bool], carry: Any) -> UnitResult:
-        encoded, solver, rows = self.encoding.encoded, self.settings.solver, self.rows
-        warnings: list[str] = []
-        if rows > encoded.matrix[1]:
-            warnings.append(
-                f"the lines do not fit the encoded matrix of {encoded.matrix[1]}, so it was enlarged"
-            )
-        planes = [index for index, frame in enumerate(self.frames) for _ in frame]
-        raw = place(Readouts(r for frame in self.frames for r in frame), encoded.matrix[0], planes)
-        mixing = Mixing.of(raw.data, raw.outer_samples(), self.whitening)
-        direct = solver == "zero-filled" or (solver == "auto" and not raw.has_gaps)
-        if self.settings.coils or not direct:
-            mixing = mixing.compressed(resized(raw.data, min(64, encoded.matrix[0]), -1), self.settings.coils)
+    def _imaged(self, findings: Findings, cancelled: Callable[[], bool], previous: Previous | None) -> Formed:
+        raw = self._placed(findings)
+        direct = self.settings.solver == "zero-filled" or (
+            self.settings.solver == "auto" and not raw.has_gaps
+        )
+        mixing = self._mixing(raw, direct)
         # Whole readouts are transformed at once, which leaves FFTs along y alone for the iterations.
         hybrid = direct or raw.is_whole_readouts
         lines = self._mixed(raw, mixing, hybrid)
-        fov_mm = (encoded.fov_mm[0] * lines.data.shape[-1] / encoded.matrix[0], encoded.fov_mm[1])
         if direct:
-            images = to_image(lines.on_grid(len(self.frames), rows)[0], (-2,)).swapaxes(0, 1)
-            solved = Solved(images, {"solver": "zero-filled" if raw.has_gaps else "direct"}, {})
+            solved = self._transformed(lines, raw.has_gaps)
         else:
-            previous = None if carry is None else carry[0] * np.float32(carry[1] / mixing.unit)
-            task = replace(self._task(lines, mixing, hybrid, fov_mm), previous=previous)
-            solved = solve(task, self.settings, cancelled, warnings)
-        # A solver fills the missing side along y by itself.
-        bands = {
-            -1: band_of(raw.columns, encoded.matrix[0]),
-            -2: None if raw.has_gaps else band_of(raw.lines, rows),
-        }
-        images_out = self._images(solved.images, fov_mm, bands, mixing, solved.method)
-        carry = None if direct or self.chain is None else (solved.images, mixing.unit)
-        return UnitResult(images_out, warnings, solved.history, carry)
+            task = self._task(lines, mixing, hybrid, previous)
+            solved = solve(task, self.settings, cancelled, findings)
+        return Formed(solved=solved, fov_mm=self._fov_mm(lines), mixing=mixing, bands=self._bands(raw))
+
+    def _placed(self, findings: Findings) -> Lines:
+        columns, rows = self.encoding.encoded.matrix[:2]
+        if self.rows > rows:
+            findings.warn(f"the lines do not fit the encoded matrix of {rows}, so it was enlarged")
+        planes = [index for index, frame in enumerate(self.frames) for _ in frame]
+        return place(Readouts(r for frame in self.frames for r in frame), columns, planes)
+
+    def _mixing(self, raw: Lines, direct: bool) -> Mixing:
+        """Whitens, and for a solver also compresses."""
+        mixing = Mixing.of(raw.data, raw.outer_samples(), self.whitening)
+        if direct and not self.settings.coils:
+            return mixing
+        central = resized(raw.data, min(_COMPRESSION_COLUMNS, raw.data.shape[-1]), -1)
+        return mixing.compressed(central, self.settings.coils)
+
+    def _transformed(self, lines: Lines, has_gaps: bool) -> Solved:
+        images = to_image(lines.on_grid(len(self.frames), self.rows)[0], (-2,)).swapaxes(0, 1)
+        return Solved(images, {"solver": "zero-filled" if has_gaps else "direct"})
+
+    def _fov_mm(self, lines: Lines) -> tuple[float, float]:
+        encoded = self.encoding.encoded
+        return encoded.fov_mm[0] * lines.data.shape[-1] / encoded.matrix[0], encoded.fov_mm[1]
+
+    def _bands(self, raw: Lines) -> dict[int, Band | None]:
+        """A solver fills the missing side along y by itself."""
+        along_y = None if raw.has_gaps else band_of(raw.lines, self.rows)
+        return {-1: band_of(raw.columns, self.encoding.encoded.matrix[0]), -2: along_y}
 
     def _mixed(self, raw: Lines, mixing: Mixing, hybrid: bool) -> Lines:
         mixed = replace(raw, data=mixing(raw.data))
         return mixed.along_x(self.columns) if hybrid else mixed
 
-    def _task(self, lines: Lines, mixing: Mixing, hybrid: bool, fov_mm: tuple[float, float]) -> Task:
+    def _task(self, lines: Lines, mixing: Mixing, hybrid: bool, previous: Previous | None) -> Task:
         frames, rows = len(self.frames), self.rows
         shape = (rows, lines.data.shape[-1])
-        support = self._support_on(shape, fov_mm)
+        support = self._support_on(shape, self._fov_mm(lines))
         mean, mean_mask = lines.averaged(rows if frames > 1 else min(CALIBRATION_SIZE, rows))
 
         def operator(maps: Array, mask: Array) -> cs.Operator:
@@ -101,7 +113,16 @@ class CartesianUnit(MriUnit):
             reference = place(self.calibration, self.encoding.encoded.matrix[0])
             reference_mean = self._mixed(reference, mixing, hybrid).averaged(min(CALIBRATION_SIZE, rows))
             centre = _calibration_block(*reference_mean, hybrid)
-        return Task(shape, frames, len(lines.data), model, centre, own, phase_axes=(0,) if hybrid else (0, 1))
+        return Task(
+            shape=shape,
+            frames=frames,
+            coils=len(lines.data),
+            model=model,
+            centre=centre,
+            own_centre=own,
+            previous=None if previous is None else previous.start_for(mixing),
+            phase_axes=(0,) if hybrid else (0, 1),
+        )
 
 
 def _calibration_block(data: Array, mask: Array, hybrid: bool) -> Array | None:

@@ -1,4 +1,12 @@
-"""Coil sensitivities by ESPIRiT (Uecker et al. 2014), found on a coarse grid and interpolated."""
+"""Coil sensitivities by ESPIRiT (Uecker et al. 2014), found on a coarse grid and interpolated.
+
+The coils see one image m(r) through smooth fields s_c(r), so the small patches of their k-space span only
+a subspace. The projection onto it is a convolution, which at each pixel is a (coil, coil) matrix. The
+vector s(r) is its eigenvector of eigenvalue 1. Where the object folds over there are two such vectors.
+
+The numbers below are held in place by the brains, the noise levels and the folded scans of the tests and of
+benchmarks/robustness.py.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -6,12 +14,27 @@ from numpy.lib.stride_tricks import sliding_window_view
 from recon_server.cs.arrays import Array, energy
 from recon_server.mri.reconstruction.map_kernel import interpolate_maps
 
-LEAST_LINES = 6
-_GRID = 48
-_SUBSPACE_THRESHOLD = 0.01
-_SUPPORT_EIGENVALUE = 0.85
-_SUPPORT_BRIGHTNESS, _FOLDED_BRIGHTNESS = 0.1, 0.15
-_SECOND_EIGENVALUE, _FOLDED_EIGENVALUE = 0.7, 0.9
+LEAST_LINES = 6  # two of the smallest patches
+_GRID = 48  # twice the calibration's 24 lines, which is all the detail that the maps can have
+_POWER_STEPS = 8  # from the coarse image, which is already near the eigenvector
+
+# A patch must fit about three times along the calibration, or there are too few to span the subspace.
+# The cost grows as (side² x coils)³, and few coils need the wider patch to tell places apart.
+_LEAST_PATCH, _PATCH, _PATCH_OF_FEW_COILS, _FEW_COILS = 3, 5, 6, 4
+
+# Singular values are signal above this share of the largest, and above twice those of the noise. However
+# noisy the data, those above `_ALWAYS_SIGNAL` are kept.
+_SUBSPACE_THRESHOLD, _ABOVE_NOISE, _ALWAYS_SIGNAL = 0.01, 2, 0.1
+
+# A pixel is inside the object if its eigenvalue or its brightness (over the 99th percentile) passes these.
+# Both are generous: a pixel that is wrongly left out is lost, while one wrongly kept costs only noise.
+_SUPPORT_EIGENVALUE, _SUPPORT_BRIGHTNESS = 0.85, 0.1
+_MOST_BRIGHT_VOTE = 1.1  # or interpolation would carry a bright edge a whole coarse pixel outwards
+_SECOND_EIGENVALUE = 0.7  # the same for a second set, whose eigenvalues rise more slowly
+
+# The object folds over if tissue this bright lies on both sides of the field's edge, does not dip below
+# `_EDGE_DIP` of that on the edge itself, and has a second eigenvalue near 1 in a few coarse pixels.
+_FOLDED_BRIGHTNESS, _EDGE_DIP, _FOLDED_EIGENVALUE, _FOLDED_PIXELS = 0.15, 0.8, 0.9, 4
 
 
 def espirit_maps(
@@ -34,7 +57,7 @@ def espirit_maps(
     # Whatever is plainly bright is kept, even where the calibration explains it poorly.
     brightness = np.sqrt(energy(coarse).sum(axis=-1))
     bright = brightness / (_SUPPORT_BRIGHTNESS * np.percentile(brightness, 99) or 1)
-    inside = np.maximum(eigenvalues / _SUPPORT_EIGENVALUE, np.minimum(bright, 1.1))
+    inside = np.maximum(eigenvalues / _SUPPORT_EIGENVALUE, np.minimum(bright, _MOST_BRIGHT_VOTE))
     if image_centre is not None and image_centre is not calibration:
         coarse = low_resolution(image_centre / (np.abs(image_centre).max() or 1), grid).transpose(1, 2, 0)
     first = interpolate_maps(vectors, coarse, inside, shape)
@@ -42,6 +65,7 @@ def espirit_maps(
     if sets == 1 or (sets is None and not any(folds)):
         return first
     others, other_values = _second(operator, vectors, eigenvalues)
+    # The second set has no image to take its phase from, so it takes that of its own principal coil.
     flat = (others * other_values[..., None] ** 4).reshape(-1, others.shape[-1])
     reference = np.broadcast_to(np.linalg.eigh(flat.T @ flat.conj())[1][:, -1], others.shape)
     second = interpolate_maps(others, reference, other_values / _SECOND_EIGENVALUE, shape)
@@ -50,6 +74,7 @@ def espirit_maps(
 
 
 def _second(operator: Array, vectors: Array, eigenvalues: Array) -> tuple[Array, Array]:
+    """Each pixel's second eigenvector and eigenvalue, once the first is taken out."""
     rest = operator - eigenvalues[..., None, None] * vectors[..., :, None] * vectors[..., None, :].conj()
     strongest = np.einsum("...cc->...c", rest).real.argmax(axis=-1)
     return _dominant(rest, np.take_along_axis(rest, strongest[..., None, None], -1)[..., 0])
@@ -61,13 +86,15 @@ def _folds_over(operator: Array, vectors: Array, eigenvalues: Array, brightness:
         return False
     edge, sides = (np.moveaxis(brightness, axis, 0)[rows] for rows in (0, [2, -2]))
     # An object that only comes near the edge leaves a dip there.
-    crosses = (sides > _FOLDED_BRIGHTNESS * np.percentile(brightness, 99)) & (edge > 0.8 * sides.min(axis=0))
+    crosses = (sides > _FOLDED_BRIGHTNESS * np.percentile(brightness, 99)) & (
+        edge > _EDGE_DIP * sides.min(axis=0)
+    )
     inner = np.zeros(brightness.shape, bool)
     np.moveaxis(inner, axis, 0)[[2, -2]] = crosses & crosses[::-1]
-    if inner.sum() < 4:
+    if inner.sum() < _FOLDED_PIXELS:
         return False
     second = _second(operator[inner], vectors[inner], eigenvalues[inner])[1]
-    return bool(np.sum(second > _FOLDED_EIGENVALUE) >= 4)
+    return bool(np.sum(second > _FOLDED_EIGENVALUE) >= _FOLDED_PIXELS)
 
 
 def low_resolution(centre: Array, shape: tuple[int, int]) -> Array:
@@ -89,14 +116,14 @@ def _phases(size: int, frequencies: Array) -> Array:
 def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
     """(y, x, coil, coil): the projection onto the calibration's signal space, as it acts on each pixel."""
     coils = len(calibration)
-    widest = 5 if coils > 4 else 6
-    height, width = (int(np.clip(n // 3, min(3, n), widest)) for n in calibration.shape[1:])
+    widest = _PATCH if coils > _FEW_COILS else _PATCH_OF_FEW_COILS
+    height, width = (int(np.clip(n // 3, min(_LEAST_PATCH, n), widest)) for n in calibration.shape[1:])
     patches = sliding_window_view(calibration, (height, width), axis=(1, 2))
     patches = patches.transpose(3, 4, 0, 1, 2).reshape(height * width * coils, -1)
     values, vectors = np.linalg.eigh(patches @ patches.conj().T)
-    # In noisy data the median singular value is noise, and the signal space must end above it.
-    noise_floor = 4 * values[max(len(values) - min(patches.shape) * 3 // 4, 0)]
-    threshold = min(max(_SUBSPACE_THRESHOLD**2 * values[-1], noise_floor), 0.01 * values[-1])
+    # In noisy data the lowest quarter of the singular values is noise, and the signal space must end above it.
+    noise_floor = _ABOVE_NOISE**2 * values[max(len(values) - min(patches.shape) * 3 // 4, 0)]
+    threshold = min(max(_SUBSPACE_THRESHOLD**2 * values[-1], noise_floor), _ALWAYS_SIGNAL**2 * values[-1])
     signal = vectors[:, values > threshold]
     projector = (signal @ signal.conj().T).reshape(height, width, coils, height, width, coils)
     lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), np.complex64)
@@ -113,7 +140,7 @@ def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
 def _dominant(operator: Array, start: Array) -> tuple[Array, Array]:
     """Each pixel's leading eigenvector and eigenvalue, by power iteration."""
     vectors = start[..., None] + np.float32(1e-6)
-    for _ in range(8):
+    for _ in range(_POWER_STEPS):
         vectors = operator @ (vectors / np.maximum(np.sqrt(energy(vectors).sum(-2, keepdims=True)), 1e-12))
     eigenvalues = np.sqrt(energy(vectors).sum(axis=(-2, -1)))
     return vectors[..., 0] / np.maximum(eigenvalues, 1e-12)[..., None], eigenvalues

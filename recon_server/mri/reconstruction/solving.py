@@ -8,12 +8,16 @@ import numpy as np
 
 from recon_server import cs
 from recon_server.core.errors import ProtocolError
+from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.cs.transforms import TRANSFORMS, temporal
 from recon_server.cs.transforms.patch_groups import PatchGroups
 from recon_server.cs.transforms.spatiotemporal import Spatiotemporal
 from recon_server.mri.reconstruction import espirit
+from recon_server.mri.reconstruction.formed import Solved
 from recon_server.mri.settings import MriSettings
+
+__all__ = ["Solved", "Task", "solve"]
 
 _TEMPORAL: dict[str, Callable[[tuple[int, ...]], cs.Transform]] = {
     "spatiotemporal": Spatiotemporal,
@@ -23,15 +27,6 @@ _TEMPORAL: dict[str, Callable[[tuple[int, ...]], cs.Transform]] = {
 # Regular undersampling converges slowly, in small steps. A cine starts much nearer, from its time average.
 _TOLERANCE, _JOINT_TOLERANCE = 3e-4, 1e-3
 _REFINEMENT: dict[str, Any] = {"shrinkage": "wiener", "continuation": False, "iterations": 24}
-
-
-@dataclass(frozen=True)
-class Solved:
-    """`images` is complex (component, frame, y, x); the components, coils or map sets, add in squares."""
-
-    images: Array
-    method: dict[str, Any]
-    history: dict[str, list[float]]
 
 
 @dataclass(frozen=True)
@@ -51,21 +46,37 @@ class Task:
     previous: Array | None = None
     phase_axes: tuple[int, ...] = (0, 1)
 
+    @property
+    def image_centre(self) -> Array | None:
+        return self.centre if self.own_centre is None else self.own_centre
 
-def solve(task: Task, settings: MriSettings, cancelled: Callable[[], bool], warnings: list[str]) -> Solved:
-    own = task.centre if task.own_centre is None else task.own_centre
+
+def solve(
+    task: Task, settings: MriSettings, cancelled: Callable[[], bool], findings: Findings | list[str]
+) -> Solved:
+    """With coil maps where the centre can calibrate them, and else coil by coil."""
     if task.coils > 1 and settings.maps == "auto":
         if task.centre is not None:
-            sets = settings.map_sets if task.phase_axes else 1
-            maps = espirit.espirit_maps(task.centre, task.shape, own, sets, task.phase_axes)
-            result = _solve(task, task.model(maps, slice(None)), task.previous, settings, cancelled)
-            images = result.image.reshape(task.frames, -1, *task.shape).swapaxes(0, 1)
-            method = {"maps": "espirit"} | ({"map_sets": len(images)} if len(images) > 1 else {})
-            return Solved(images, result.parameters | method, result.history)
-        warnings.append(
+            return _with_maps(task, task.centre, settings, cancelled)
+        (findings.append if isinstance(findings, list) else findings.warn)(
             f"there are not {espirit.LEAST_LINES} adjacent central lines to calibrate the coils from, "
             "so each coil was reconstructed on its own; aliasing may remain"
         )
+    return _coil_by_coil(task, settings, cancelled)
+
+
+def _with_maps(task: Task, centre: Array, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
+    sets = settings.map_sets if task.phase_axes else 1
+    maps = espirit.espirit_maps(centre, task.shape, task.image_centre, sets, task.phase_axes)
+    result = _solve(task, task.model(maps, slice(None)), task.previous, settings, cancelled)
+    images = result.image.reshape(task.frames, -1, *task.shape).swapaxes(0, 1)
+    method = {"maps": "espirit"} | ({"map_sets": len(images)} if len(images) > 1 else {})
+    return Solved(images, result.parameters | method, result.history)
+
+
+def _coil_by_coil(task: Task, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
+    """Each coil's only map is its image's smooth phase."""
+    own = task.image_centre
     smooth = np.ones((task.coils, *task.shape)) if own is None else espirit.low_resolution(own, task.shape)
     results = []
     for coil, phase in enumerate(np.exp(1j * np.angle(smooth))):
@@ -80,35 +91,42 @@ def _solve(
     task: Task,
     problem: cs.Problem,
     previous: Array | None,
-    options: MriSettings,
+    settings: MriSettings,
     cancelled: Callable[[], bool],
 ) -> cs.Result:
-    shape = problem.operator.shape
+    shape, options = problem.operator.shape, _with_prior(settings, task.frames)
     if previous is not None and previous.size == np.prod(shape):
         problem.start, options = previous.reshape(shape), options.with_defaults(continuation=False)
-    if task.frames > 1 and cs.SOLVERS.get(options.solver, cs.SOLVERS["fista"]).sparse:
+    result = cs.solve(problem, options, transform=_own_transform(shape, options), cancelled=cancelled)
+    if options.refine and task.frames == 1 and not cancelled():
+        result = _refined(problem, result, options, cancelled)
+    if options.solver == "auto":
+        # Ending on a data step gives faint, small features back the contrast that the last shrinkage took.
+        result = replace(result, image=problem.consistent(result.image))
+    return result
+
+
+def _with_prior(options: MriSettings, frames: int) -> MriSettings:
+    """The transform, shrinkage and tolerance that suit so many frames, where the user has set none."""
+    if frames > 1 and cs.SOLVERS.get(options.solver, cs.SOLVERS["fista"]).sparse:
         options = options.with_defaults(
             transform="spatiotemporal" if options.solver == "auto" else "temporal-fft"
         )
-    if task.frames == 1 and options.has_temporal_transform:
+    if frames == 1 and options.has_temporal_transform:
         raise ProtocolError(f"the transform {options.transform} needs several frames that are solved jointly")
     if options.solver == "auto" and options.transform in (None, "ti-wavelet", "spatiotemporal"):
-        tolerance = _JOINT_TOLERANCE if task.frames > 1 else _TOLERANCE
+        tolerance = _JOINT_TOLERANCE if frames > 1 else _TOLERANCE
         options = options.with_defaults(shrinkage="wiener", tolerance=tolerance)
-    result = cs.solve(problem, options, transform=_own_transform(shape, options), cancelled=cancelled)
-    if options.refine and task.frames == 1 and not cancelled():
-        problem.start, groups = result.image, PatchGroups(result.image)
-        second = cs.solve(
-            problem, transform=groups, cancelled=cancelled, weight=options.weight, **_REFINEMENT
-        )
-        result = replace(
-            result, image=second.image, parameters=result.parameters | {"refined": second.iterations}
-        )
-    if options.solver == "auto":
-        # Ending on a data step gives faint, small features back the contrast that the last shrinkage took.
-        restored = problem.descend(result.image, 1 / problem.lipschitz, np.empty_like(result.image))
-        result = replace(result, image=problem.constrain(restored))
-    return result
+    return options
+
+
+def _refined(
+    problem: cs.Problem, first: cs.Result, options: MriSettings, cancelled: Callable[[], bool]
+) -> cs.Result:
+    """A second solve, whose prior is the groups of similar patches in the first."""
+    problem.start, groups = first.image, PatchGroups(first.image)
+    second = cs.solve(problem, transform=groups, cancelled=cancelled, weight=options.weight, **_REFINEMENT)
+    return replace(first, image=second.image, parameters=first.parameters | {"refined": second.iterations})
 
 
 def _own_transform(shape: tuple[int, ...], options: MriSettings) -> cs.Transform | None:

@@ -12,12 +12,12 @@ from recon_server.core.findings import Findings
 from recon_server.core.image import Image
 from recon_server.core.modality import UnitResult, WorkUnit
 from recon_server.cs.arrays import Array, energy
-from recon_server.cs.fourier import to_image, to_kspace
 from recon_server.mri.corrections import partial_fourier
 from recon_server.mri.corrections.acquired import Acquired
 from recon_server.mri.corrections.coils import Mixing
 from recon_server.mri.corrections.steps import corrected
-from recon_server.mri.reconstruction.kspace import resized
+from recon_server.mri.reconstruction import recon_space
+from recon_server.mri.reconstruction.formed import Formed, Previous, Solved
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,12 @@ class MriUnit(Acquired, WorkUnit):
 
     def reconstruct(self, cancelled: Callable[[], bool], carry: Any = None) -> UnitResult:
         findings = Findings()
-        result = corrected(self, findings)._imaged(findings, cancelled, carry)
+        unit = corrected(self, findings)
+        formed = unit._imaged(findings, cancelled, carry)
+        if isinstance(formed, UnitResult):
+            return formed.with_findings(findings, self.label)
+        images = unit._labelled(unit._combined(formed), formed)
+        result = UnitResult(images, history=formed.solved.history, carry=self._carry(formed))
         return result.with_findings(findings, self.label)
 
     def assess(self) -> Findings:
@@ -47,8 +52,10 @@ class MriUnit(Acquired, WorkUnit):
         return findings
 
     @abstractmethod
-    def _imaged(self, findings: Findings, cancelled: Callable[[], bool], carry: Any) -> UnitResult:
-        """The steps from corrected readouts to images."""
+    def _imaged(
+        self, findings: Findings, cancelled: Callable[[], bool], previous: Previous | None, /
+    ) -> Formed | UnitResult:
+        """The steps from corrected readouts to complex images."""
 
     @property
     def columns(self) -> int:
@@ -66,7 +73,7 @@ class MriUnit(Acquired, WorkUnit):
         """The support on a grid (y, x) that covers `fov_mm` (x, y)."""
         if self.support is None:
             return None
-        mask = _flipped(self.support, self.settings.flip)
+        mask = recon_space.flipped(self.support, self.settings.flip, 2)
         for axis, size, fov, recon_fov in zip(
             (1, 0), shape[::-1], fov_mm, self.encoding.recon.fov_mm, strict=False
         ):
@@ -83,33 +90,33 @@ class MriUnit(Acquired, WorkUnit):
         mixing: Mixing,
         method: Mapping[str, Any],
     ) -> list[Image]:
-        """From complex (frame or z, y, x) images over `fov_mm` (x, y and perhaps z). `bands` is by axis."""
-        recon, total = self.encoding.recon, np.zeros(1, np.float32)
+        formed = Formed(solved=Solved(components, dict(method)), fov_mm=fov_mm, mixing=mixing, bands=bands)
+        return self._labelled(self._combined(formed), formed)
+
+    def _partial_bands(self, formed: Formed) -> dict[int, partial_fourier.Band]:
         completes = self.settings.partial_fourier and self.settings.solver != "zero-filled"
-        partial = {axis: band for axis, band in bands.items() if band and completes}
-        for image in components:
-            for axis, band in partial.items():
+        return {axis: band for axis, band in formed.bands.items() if band and completes}
+
+    def _combined(self, formed: Formed) -> Array:
+        """The root sum of squares of the components, in the recon space."""
+        recon, dimensions, total = self.encoding.recon, len(formed.fov_mm), np.zeros(1, np.float32)
+        for image in formed.solved.images:
+            for axis, band in self._partial_bands(formed).items():
                 image = partial_fourier.completed(image, axis, band)
-            for index, fov in enumerate(fov_mm):
-                image = _to_recon_axis(image, -1 - index, fov / recon.fov_mm[index], recon.matrix[index])
-            total = total + energy(image)
-        pixels = _flipped(np.sqrt(total) * np.float32(mixing.unit), self.settings.flip)
-        method = {**method, "coils": len(mixing.matrix), "whitened": self.whitening is not None}
-        method |= {"partial_fourier": True} if partial else {}
+            image = recon_space.resampled(image, formed.fov_mm, recon)
+            total = total + energy(recon_space.cropped(image, dimensions, recon))
+        return recon_space.flipped(
+            np.sqrt(total) * np.float32(formed.mixing.unit), self.settings.flip, dimensions
+        )
+
+    def _labelled(self, pixels: Array, formed: Formed) -> list[Image]:
+        method = {**formed.solved.method, **formed.method}
+        method |= {"coils": len(formed.mixing.matrix), "whitened": self.whitening is not None}
+        method |= {"partial_fourier": True} if self._partial_bands(formed) else {}
         return [replace(t, pixels=p, method=method) for t, p in zip(self.templates, pixels, strict=True)]
 
-
-def _to_recon_axis(image: Array, axis: int, fov_ratio: float, size: int) -> Array:
-    """Resample a complex image to the recon space's pixel size, and crop or pad it to `size`."""
-    length, fine = image.shape[axis], max(round(size * fov_ratio), 1)
-    if fine != length:
-        image = to_image(resized(to_kspace(image, (axis,)), fine, axis), (axis,)) * (fine / length) ** 0.5
-    return resized(image, size, axis)
-
-
-def _flipped(pixels: Array, flip: str) -> Array:
-    """Mirrored about pixel n // 2, which is what reversing k-space does."""
-    for name, axis in (("y", -2), ("x", -1)):
-        if name in flip:
-            pixels = np.roll(np.flip(pixels, axis), 1 - pixels.shape[axis] % 2, axis)
-    return pixels
+    def _carry(self, formed: Formed) -> Previous | None:
+        """Only a solver's image is worth starting the next frame from."""
+        if self.chain is None or not formed.solved.history:
+            return None
+        return Previous(np.asarray(formed.solved.images), formed.mixing.unit)

@@ -2,19 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from recon_server import cs
 from recon_server.core.findings import Findings
-from recon_server.core.modality import UnitResult
 from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image
 from recon_server.cs.kernels import cores
 from recon_server.mri.corrections.coils import Mixing
 from recon_server.mri.corrections.partial_fourier import band_of
 from recon_server.mri.reconstruction.espirit import LEAST_LINES
+from recon_server.mri.reconstruction.formed import Formed, Previous, Solved
 from recon_server.mri.reconstruction.kspace import (
     CALIBRATION_SIZE,
     Lines,
@@ -23,7 +22,7 @@ from recon_server.mri.reconstruction.kspace import (
     place,
     resized,
 )
-from recon_server.mri.reconstruction.solving import Solved, Task, solve
+from recon_server.mri.reconstruction.solving import Task, solve
 from recon_server.mri.reconstruction.unit import MriUnit
 
 
@@ -40,7 +39,7 @@ class VolumeUnit(MriUnit):
         voxels = self._resampled_size((self.columns, *self.shape[::-1]))
         return int(8 * (3 * len(readouts) * readouts.coils * samples + 16 * voxels))
 
-    def _imaged(self, findings: Findings, cancelled: Callable[[], bool], carry: Any) -> UnitResult:
+    def _imaged(self, findings: Findings, cancelled: Callable[[], bool], previous: Previous | None) -> Formed:
         encoded, solver = self.encoding.encoded, self.settings.solver
         lines = place(self.frames[0], encoded.matrix[0])
         has_gaps = self.frames[0].has_gaps or lines.has_gaps
@@ -55,26 +54,30 @@ class VolumeUnit(MriUnit):
             bands |= {-2: band_of(lines.lines, self.shape[1]), -3: band_of(lines.planes, self.shape[0])}
         lines = self._mixed(lines, mixing)
         fov_mm = (encoded.fov_mm[0] * self.columns / encoded.matrix[0], *encoded.fov_mm[1:])
-        warnings: list[str] = []
         if self.shape != encoded.matrix[:0:-1]:
-            warnings.append("the lines do not fit the encoded matrix, so it was enlarged")
+            findings.warn("the lines do not fit the encoded matrix, so it was enlarged")
         if direct:
             method = {"solver": "zero-filled" if has_gaps else "direct"}
-            return UnitResult(
-                self._images(self._coil_volumes(lines), fov_mm, bands, mixing, method), warnings
+            return Formed(
+                solved=Solved(self._coil_volumes(lines), method), fov_mm=fov_mm, mixing=mixing, bands=bands
             )
-        planes = self._solve_planes(lines, mixing, fov_mm, cancelled, warnings)
+        planes = self._solve_planes(lines, mixing, fov_mm, cancelled, findings)
         middle = planes[len(planes) // 2]
 
+        images = [np.asarray(plane.images) for plane in planes]
+
         def components() -> Iterator[Array]:
-            for index in range(max(len(plane.images) for plane in planes)):
+            for index in range(max(map(len, images))):
                 volume = np.zeros((len(planes), *self.shape), np.complex64)
-                for x, plane in enumerate(planes):
-                    volume[x] = plane.images[index, 0] if index < len(plane.images) else 0
+                for x, plane in enumerate(images):
+                    volume[x] = plane[index, 0] if index < len(plane) else 0
                 yield np.moveaxis(volume, 0, -1)
 
-        return UnitResult(
-            self._images(components(), fov_mm, bands, mixing, middle.method), warnings, middle.history
+        return Formed(
+            solved=Solved(components(), middle.method, middle.history),
+            fov_mm=fov_mm,
+            mixing=mixing,
+            bands=bands,
         )
 
     def _mixed(self, raw: Lines, mixing: Mixing) -> Lines:
@@ -91,7 +94,7 @@ class VolumeUnit(MriUnit):
         mixing: Mixing,
         fov_mm: tuple[float, ...],
         cancelled: Callable[[], bool],
-        warnings: list[str],
+        findings: Findings,
     ) -> list[Solved]:
         shape = self.shape
         mask = _on_plane(lines, np.ones(len(lines.lines), bool), shape)
@@ -110,7 +113,7 @@ class VolumeUnit(MriUnit):
                 return cs.Problem(cs.CartesianPoints(maps, mask), data[coils], mixing.sigma, support=inside)
 
             task = Task(shape, 1, len(data), model, other.block(x), own.block(x))
-            return solve(task, self.settings, cancelled, warnings)
+            return solve(task, self.settings, cancelled, findings)
 
         def solve_some(part: int, first: int, stop: int) -> None:
             planes.update((x, solve_plane(x)) for x in range(first, stop))
