@@ -9,19 +9,16 @@ from recon_server.core.errors import InputError
 from recon_server.core.scan import Chunk
 from recon_server.core.text import quoted, suggestion
 from recon_server.cs.arrays import Array
+from recon_server.ct.corrections.sinogram import Sinogram
 from recon_server.ct.formats.header import CtHeader
 
 KINDS = ("projections", "sinograms", "flats", "darks", "mask")
 
 
 @dataclass(frozen=True)
-class Row:
-    """`values` are (view, column), for the `views` that came. `flat` and `dark` are means of frames."""
+class Row(Sinogram):
+    """A row as recorded, with the contour that came for its slice."""
 
-    values: Array
-    views: Array
-    flat: Array | None = None
-    dark: Array | None = None
     mask: Array | None = None
 
 
@@ -167,7 +164,7 @@ class Rows:
             views = np.array(sorted(self._projections))
             values = np.stack([self._projections[view][row] for view in views.tolist()])
         flat, dark = (sums[row][0] / sums[row][1] if row in sums else None for sums in self._sums.values())
-        return Row(values, views, flat, dark, self._masks.get(row, self._masks.get(None)))
+        return Row(values, views, flat, dark, mask=self._masks.get(row, self._masks.get(None)))
 
     def take(self, row: int) -> Row:
         taken = self.peek(row)

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.fft
 
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.shadow import find_shadow, smoothed
+from recon_server.ct.corrections.measures import smoothed
+from recon_server.ct.corrections.shadow import find_shadow
 from recon_server.ct.reconstruction.geometry import Geometry
 
 _MOST_PAIRS = 90

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.correction import MAD, noise_level
+from recon_server.ct.corrections.measures import MAD, noise_level, smoothed
 from recon_server.ct.reconstruction.geometry import Geometry, Grid
 
 _MARGINS = (0.3, 1, 2, 4, 8, 16)
@@ -27,13 +27,6 @@ class Shadow:
     air: Array
     signal: Array
     unseen: float
-
-
-def smoothed(sinogram: Array, width: int) -> Array:
-    """The mean over an odd number of columns."""
-    sums = np.cumsum(np.pad(sinogram, ((0, 0), (width // 2 + 1, width // 2)), "symmetric"), axis=1)
-    means: Array = (sums[:, width:] - sums[:, :-width]) / width
-    return means
 
 
 def shows_object(sinogram: Array) -> bool:

@@ -6,7 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from recon_server.cs.arrays import Array
+from recon_server.ct.corrections.shadow import is_truncated
 from recon_server.ct.reconstruction.geometry import Geometry
+
+
+def completed(sinogram: Array, geometry: Geometry) -> tuple[Array, Geometry, bool]:
+    """Views that fall to zero at both ends, their geometry, and whether that took guessing."""
+    if is_truncated(sinogram):
+        sinogram, geometry = with_opposite_rays(sinogram, geometry)
+        if is_truncated(sinogram):
+            return *extrapolated(sinogram, geometry), True
+    width = max(geometry.columns // 100, 2)
+    return sinogram - np.median([sinogram[:, :width], sinogram[:, -width:]]), geometry, False
 
 
 def with_opposite_rays(sinogram: Array, geometry: Geometry) -> tuple[Array, Geometry]:

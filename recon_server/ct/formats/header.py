@@ -2,13 +2,13 @@
 
 import json
 import math
-from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, ValidationError
 
 from recon_server.core.errors import InputError, ProtocolError
+from recon_server.core.findings import Findings
 from recon_server.core.scan import Header
 from recon_server.core.text import quoted
 from recon_server.cs.arrays import Array
@@ -98,7 +98,7 @@ class CtHeader(Acquisition):
             stated["views"] = self.scanned_views if is_counted else len(stated["angles"])
         return self.model_copy(update=stated)
 
-    def radians(self, warn: Callable[[str], None] = lambda text: None) -> Array:
+    def radians(self, findings: Findings | None = None) -> Array:
         """The angles of the views that are sent."""
         if self.scanned_views == 0:
             raise InputError("the scan holds no projections")
@@ -114,10 +114,12 @@ class CtHeader(Acquisition):
         span = float(np.ptp(angles))
         if span == 0:
             raise ProtocolError(f"every view has the same angle; {_HOW_TO_GIVE_ANGLES}")
-        if self.angle_unit == "degrees" and span <= _ONE_TURN:
-            warn(f"the angles span only {span:.3g}°; if they are radians, set angle_unit=radians")
-        in_degrees = (self.angle_unit or _unit_of(angles)) == "degrees"
-        radians: Array = (np.radians(angles) if in_degrees else angles)[self.sent]
+        findings, unit = findings or Findings(), self.angle_unit or _unit_of(angles)
+        if self.angle_unit is None:
+            findings.assume(f"the angles are {unit}", f"they span {span:.4g}", "angle_unit")
+        elif unit == "degrees" and span <= _ONE_TURN:
+            findings.warn(f"the angles span only {span:.3g}°; if they are radians, set angle_unit=radians")
+        radians: Array = (np.radians(angles) if unit == "degrees" else angles)[self.sent]
         return radians
 
     @property

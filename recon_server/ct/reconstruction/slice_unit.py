@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from recon_server import cs
+from recon_server.core.findings import Findings
 from recon_server.core.image import Image
 from recon_server.core.modality import UnitResult, WorkUnit
-from recon_server.cs.arrays import Array
 from recon_server.ct.assembly.rows import Row
+from recon_server.ct.assembly.survey import Survey
 from recon_server.ct.corrections import shadow, truncation
-from recon_server.ct.corrections.correction import noise_level
-from recon_server.ct.corrections.preparation import prepared
+from recon_server.ct.corrections.measures import noise_level
+from recon_server.ct.corrections.steps import corrected
 from recon_server.ct.reconstruction import prior
 from recon_server.ct.reconstruction.fan import FanBeam
-from recon_server.ct.reconstruction.geometry import Geometry, Grid, in_order
+from recon_server.ct.reconstruction.geometry import Grid, in_order
 from recon_server.ct.reconstruction.parallel import ParallelBeam
 from recon_server.ct.settings import CtSettings
 
@@ -25,21 +26,11 @@ _GRID_MULTIPLE = 16  # suits four wavelet levels, and the FFT
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What the lead row showed, and so holds for every row. `geometry` has the views in order."""
-
-    geometry: Geometry
-    signal: str
-    truncated: bool
-
-
-@dataclass(frozen=True)
 class SliceUnit(WorkUnit):
-    """`angles` go with the row's views. `template` is the finished image but for its pixels and method."""
+    """`number` is the row's. `template` is the finished image but for its pixels and method."""
 
-    name: str
+    number: int
     row: Row
-    angles: Array
     survey: Survey
     size: int
     settings: CtSettings
@@ -47,7 +38,7 @@ class SliceUnit(WorkUnit):
 
     @property
     def label(self) -> str:
-        return self.name
+        return f"slice {self.number + 1}"
 
     @property
     def is_direct(self) -> bool:
@@ -64,18 +55,18 @@ class SliceUnit(WorkUnit):
         width = 2 * geometry.reach + self.survey.truncated * geometry.columns
         per_pixel = 100 if geometry.is_fan else 260
         solving = 0 if self.is_direct else per_pixel * width**2
-        return int(100 * len(self.angles) * width + 60 * self.size**2 + solving)
+        return int(100 * len(self.row.views) * width + 60 * self.size**2 + solving)
 
     def reconstruct(self, cancelled: Callable[[], bool], carry: Any = None) -> UnitResult:
-        warnings: list[str] = []
+        findings = Findings()
         settings, grid = self.settings, Grid.square(self.size)
-        sinogram = prepared(self.row, self.survey.signal, settings.rings, warnings.append)
-        sinogram, _ = in_order(sinogram, self.angles)
+        sinogram = corrected(self.row, self.survey.recipe, findings).values
+        sinogram, _ = in_order(sinogram, self.survey.angles[self.row.views])
         # A power of two keeps squares within single precision and changes no digit.
         unit = 2.0 ** math.frexp(float(np.abs(sinogram).max()))[1]
         sinogram /= unit
         sigma = noise_level(sinogram)
-        sinogram, geometry, is_cut = _completed(sinogram, self.survey.geometry)
+        sinogram, geometry, is_cut = truncation.completed(sinogram, self.survey.geometry)
         border = max(math.ceil(geometry.field_radius - self.size / 2), 0)
         field = Grid.square(self.size + 2 * border)
         support, contour = field.disc(geometry.field_radius), "none"
@@ -87,7 +78,7 @@ class SliceUnit(WorkUnit):
             if cast and hull is not None:
                 sinogram, support, contour = sinogram - cast.air[:, None], support & hull, "hull"
             elif settings.contour == "hull":
-                warnings.append("no contour was used for a slice in which air does not surround the object")
+                findings.warn("no contour was used for a slice in which air does not surround the object")
 
         model = FanBeam if geometry.is_fan else ParallelBeam
         method: dict[str, Any] = {"solver": "fbp"}
@@ -109,14 +100,4 @@ class SliceUnit(WorkUnit):
         center = f"{self.survey.geometry.center:.2f}"
         method |= {"center": center, "views": len(geometry.angles), "contour": contour}
         finished = replace(self.template, pixels=pixels.astype(np.float32), method=method)
-        return UnitResult([finished], warnings, history)
-
-
-def _completed(sinogram: Array, geometry: Geometry) -> tuple[Array, Geometry, bool]:
-    """Views that fall to zero at both ends, and whether that took guessing."""
-    if shadow.is_truncated(sinogram):
-        sinogram, geometry = truncation.with_opposite_rays(sinogram, geometry)
-        if shadow.is_truncated(sinogram):
-            return *truncation.extrapolated(sinogram, geometry), True
-    width = max(geometry.columns // 100, 2)
-    return sinogram - np.median([sinogram[:, :width], sinogram[:, -width:]]), geometry, False
+        return UnitResult([finished], history=history).with_findings(findings, self.label)
