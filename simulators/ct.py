@@ -67,6 +67,8 @@ class _Recording:
         _, rows, columns = self.projections.shape
         header: dict[str, Any] = {"modality": "ct", "rows": rows, "columns": columns, **self.lengths}
         header |= {"angles": self.degrees.tolist(), "angle_unit": "degrees"}
+        if rows > 1 and "source_axis_mm" in self.lengths:
+            header["beam"] = "fan"
 
         def chunks() -> Iterator[Chunk]:
             yield Chunk("darks", {"data": self.darks}, 0)

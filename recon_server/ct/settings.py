@@ -16,6 +16,11 @@ def _as_numbers(value: Any) -> Any:
     return re.split(r"\s*(?:[:,;]|\.\.)\s*|\s+", value.strip("()[] ")) if isinstance(value, str) else value
 
 
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, int | float) else _as_numbers(value)
+
+
+Filter = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann", "parzen"]
 Length = Annotated[float, Field(ge=1e-9, le=1e9)]
 Angle = Annotated[float, Field(ge=-1e9, le=1e9)]
 
@@ -30,6 +35,16 @@ class Acquisition(BaseModel):
     row_mm: Length | None = Field(None, description="the pitch of its rows, if that differs")
     source_axis_mm: Length | None = Field(None, description="fan beam: from the source to the axis")
     source_detector_mm: Length | None = Field(None, description="fan beam: from the source to the detector")
+    beam: Literal["fan", "cone"] | None = Field(
+        None, description="fan takes each row as a flat fan; otherwise it is a cone where the cone matters"
+    )
+    central_row: float | None = Field(
+        None, description="cone beam: the detector's zero-based row whose rays meet the axis at right angles"
+    )
+    tilt_deg: float | None = Field(
+        None, ge=-10, le=10, description="the axis leans towards higher columns by this as the rows rise"
+    )
+    feed_mm: float | None = Field(None, description="travel along the axis in a turn; a helix is refused")
     signal: Literal["counts", "transmission", "attenuation"] | None = Field(
         None, description="what the values are; attenuation means that −log is taken. Otherwise inferred"
     )
@@ -71,6 +86,13 @@ class CtSettings(Acquisition, Settings):
     rings: Literal["auto", "strong", "none"] = Field(
         "auto", description="strong is algotom's filter, for dense scans; none also keeps defective columns"
     )
+    beam_hardening: Annotated[list[float] | None, BeforeValidator(_as_list)] = Field(
+        None,
+        min_length=1,
+        max_length=8,
+        description="[a1, a2, ...]: a line integral p becomes a1 p + a2 p² + ...",
+    )
+    filter: Filter | None = Field(None, description="FBP's window; with solver=auto it also asks for FBP")
     contour: Literal["auto", "hull", "none"] = Field(
         "auto", description="the sinogram's convex hull: auto uses it in iterative solvers where it is safe"
     )
@@ -83,6 +105,14 @@ class CtSettings(Acquisition, Settings):
     @classmethod
     def _path_as_text(cls, value: Any) -> Any:
         return value.__fspath__() if hasattr(value, "__fspath__") else value
+
+    @field_validator("filter", mode="before")
+    @classmethod
+    def _by_its_usual_name(cls, value: Any) -> Any:
+        """As scikit-image, TomoPy and ASTRA spell them."""
+        name = str(value).lower().replace("_", "-")
+        others = {"ram-lak": "ramp", "ramlak": "ramp", "shepp": "shepp-logan", "hanning": "hann"}
+        return value and others.get(name, name)
 
     @field_validator("rows", "views", mode="before")
     @classmethod

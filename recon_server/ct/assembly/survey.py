@@ -30,7 +30,7 @@ class Survey:
 def surveyed(row: Row, layout: Layout, findings: Findings, is_last: bool) -> Survey | None:
     """None if the row shows no object, unless it `is_last` of those that may lead."""
     header, rings = layout.header, layout.settings.rings
-    recipe = Recipe(header.signal or signal_of(row), rings)
+    recipe = Recipe(header.signal or signal_of(row), rings, tuple(layout.settings.beam_hardening or ()))
     try:
         plain = replace(recipe, rings="none" if rings == "none" else "auto")
         sinogram = corrected(row, plain, Findings()).values

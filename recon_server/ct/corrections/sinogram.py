@@ -25,3 +25,4 @@ class Recipe:
 
     signal: str
     rings: str = "auto"
+    beam_hardening: tuple[float, ...] = ()

@@ -1,7 +1,7 @@
 """The corrections of a detector row, in their order. A new one is a file and a line here."""
 
 from recon_server.core.findings import Findings
-from recon_server.ct.corrections import dead_columns, flats, lost_samples, rings
+from recon_server.ct.corrections import beam_hardening, dead_columns, flats, lost_samples, rings
 from recon_server.ct.corrections.sinogram import Recipe, Sinogram
 
 STEPS = (
@@ -9,6 +9,7 @@ STEPS = (
     flats.normalise,
     dead_columns.bridge,
     rings.suppress,
+    beam_hardening.linearise,
 )
 
 

@@ -76,6 +76,7 @@ def _read_exchange(path: Path, file: Any, group: str) -> Stack:
             _millimetres(file, f"{instrument}/{part}/distance") for part in ("source", "detector")
         )
         stated |= {"source_axis_mm": source, "source_detector_mm": source and (source + (detector or 0))}
+        stated["beam"] = _text(shape[()])
     return Stack(frames, stated)
 
 

@@ -37,6 +37,8 @@ class CtHeader(Acquisition):
     views: Count | None = None
     sent_views: list[Count] | None = None
     first_row: Count = 0
+    detector_rows: Count | None = None
+    slices: tuple[Count, Count] | None = None
     lead_row: Count | None = None
     flats: Count = 0
     darks: Count = 0

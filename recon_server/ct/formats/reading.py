@@ -75,6 +75,8 @@ def read(path: Path, settings: CtSettings) -> Scan:
             f"rows must be ROW or START:STOP within the detector's {height} rows, counted from 0"
         )
     stated = stack.stated | {"views": views, "rows": len(rows), "columns": columns, "first_row": rows.start}
+    if len(rows) < height:
+        stated["detector_rows"] = height
     if listed or settings.angles or settings.angle_range or settings.angle_step:
         stated |= {"angles": listed, "angle_unit": None}
     header = CtHeader.of(stated, "the file").under(settings)

@@ -18,6 +18,7 @@ from recon_server.ct.corrections.measures import noise_level
 from recon_server.ct.corrections.steps import corrected
 from recon_server.ct.reconstruction import prior
 from recon_server.ct.reconstruction.fan import FanBeam
+from recon_server.ct.reconstruction.filters import windowed
 from recon_server.ct.reconstruction.geometry import Grid, in_order
 from recon_server.ct.reconstruction.parallel import ParallelBeam
 from recon_server.ct.settings import CtSettings
@@ -46,7 +47,11 @@ class SliceUnit(WorkUnit):
         wants_prior = any(
             value is not None for value in (settings.transform, settings.weight, settings.shrinkage)
         )
-        is_plain = settings.solver == "auto" and self.survey.geometry.is_dense and not wants_prior
+        is_plain = (
+            settings.solver == "auto"
+            and (self.survey.geometry.is_dense or bool(settings.filter))
+            and not wants_prior
+        )
         return is_plain or settings.solver in ("fbp", "zero-filled")
 
     @property
@@ -84,7 +89,7 @@ class SliceUnit(WorkUnit):
         method: dict[str, Any] = {"solver": "fbp"}
         history: dict[str, list[float]] = {}
         if self.is_direct or not support.any():
-            image = model.fbp(sinogram, geometry, grid) * grid.take(support, field)
+            image = model.fbp(windowed(sinogram, settings.filter), geometry, grid) * grid.take(support, field)
         else:
             box = field.around(support, _GRID_MULTIPLE)
             inside = box.take(support, field)
