@@ -1,5 +1,6 @@
 """Reconstruction protocols: named sets of values, from TOML, with overrides."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,27 +14,36 @@ from recon_server.core.errors import ProtocolError
 from recon_server.core.text import decode_text, quoted, suggestion
 
 FORMAT_VERSION = 1
+_DEEPEST_VALUE = 3  # lists and tables within one another; no key takes more
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
+
+NameOrFile = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
 class Protocol:
-    """`values` are validated once the modality is known. `aliases` are other programs' config names."""
+    """`values` are validated once the modality is known. `aliases` are other programs' config names.
+
+    `folders` has, for each value that came from a file, that file's folder.
+    """
 
     name: str = "auto"
     description: str = ""
     aliases: tuple[str, ...] = ()
     values: Mapping[str, Any] = field(default_factory=dict)
+    folders: Mapping[str, Path] = field(default_factory=dict, compare=False)
 
     def overridden(self, overrides: Mapping[str, Any]) -> Self:
         """With these values on top. `dicom.PatientID` reaches into a table."""
         values = dict(self.values)
         for key, value in overrides.items():
             table, _, inner = key.partition(".")
-            entries = {inner: value} if inner else value
+            entries = _plain({inner: value} if inner else value)
             if isinstance(entries, Mapping) and isinstance(values.get(table), Mapping):
                 entries = {**values[table], **entries}
             values[table] = entries
-        return replace(self, values=values)
+        folders = {key: folder for key, folder in self.folders.items() if key not in overrides}
+        return replace(self, values=values, folders=folders)
 
     @classmethod
     def from_toml(cls, text: str, name: str) -> Self:
@@ -58,7 +68,8 @@ class Protocol:
             raw = path.read_bytes()
         except OSError as error:
             raise ProtocolError(f"cannot read the protocol file {path}: {error.strerror}") from None
-        return cls.from_toml(decode_text(raw, f"the protocol file {path}"), path.stem)
+        protocol = cls.from_toml(decode_text(raw, f"the protocol file {path}"), path.stem)
+        return replace(protocol, folders=dict.fromkeys(protocol.values, path.absolute().parent))
 
 
 class Catalogue:
@@ -86,16 +97,18 @@ class Catalogue:
             )
         return self._by_key[key]
 
-    def find_or_load(self, name_or_file: str) -> Protocol:
+    def find_or_load(self, name_or_file: NameOrFile) -> Protocol:
         """For the local user, who may name a file."""
-        return Protocol.from_file(Path(name_or_file)) if _is_file(name_or_file) else self.find(name_or_file)
+        name = os.fspath(name_or_file)
+        return Protocol.from_file(Path(name)) if _is_file(name) else self.find(name)
 
-    def for_sending(self, name_or_file: str) -> tuple[Protocol, Protocol]:
+    def for_sending(self, name_or_file: NameOrFile) -> tuple[Protocol, Protocol]:
         """The protocol as it is known here, and what to ask of the server, which may know more names."""
-        if _is_file(name_or_file):
-            loaded = Protocol.from_file(Path(name_or_file))
+        name = os.fspath(name_or_file)
+        if _is_file(name):
+            loaded = Protocol.from_file(Path(name))
             return loaded, Protocol(values=loaded.values)
-        return self._by_key.get(_lookup_key(name_or_file), Protocol()), Protocol(name_or_file)
+        return self._by_key.get(_lookup_key(name), Protocol()), Protocol(name)
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
@@ -105,13 +118,33 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not (key and equals):
             raise ProtocolError(f"--set takes KEY=VALUE, not {quoted(assignment)}")
-        overrides[key] = text
+        overrides[key] = text if key.startswith("dicom.") else with_decimal_points(text)
         if text.startswith(("[", '"', "'")):
             try:
                 overrides[key] = tomllib.loads(f"value = {text}")["value"]
             except (ValueError, RecursionError):
                 continue
     return overrides
+
+
+def with_decimal_points(text: str) -> str:
+    """`40,5;70,5` as `40.5;70.5`: among numbers that something else separates, a comma is the decimal mark."""
+    numbers = re.split(r"[;:\s]+|\.\.", text.strip("[]() ;"))
+    is_list = len(numbers) > 1 or text.rstrip().endswith(";")
+    return text.replace(",", ".") if is_list and all(map(_DECIMAL_COMMA.fullmatch, numbers)) else text
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """Paths, ranges and NumPy's values as the text, numbers and lists that TOML and JSON can carry."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if depth < _DEEPEST_VALUE and isinstance(value, Mapping):
+        return {key: _plain(entry, depth + 1) for key, entry in value.items()}
+    if depth < _DEEPEST_VALUE and isinstance(value, list | tuple | range):
+        return [_plain(entry, depth + 1) for entry in value]
+    return value
 
 
 def _is_file(name: str) -> bool:

@@ -2,13 +2,16 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 
 from recon_server.core.errors import DeliveryError, InputError, ReconError
 from recon_server.core.modality import Match
 from recon_server.core.protocol import Protocol
+from recon_server.core.side_files import side_files
 from recon_server.mrd.stream_file import is_stream_file
 from recon_server.service.modalities import MODALITIES, modality_named
 from recon_server.service.session import new_scan_id
@@ -34,8 +37,11 @@ def scans_under(folder: Path, protocol: Protocol, output: Path, others: list[Pat
         yield folder  # for the error that opening it gives
         return
     least = Match.POSSIBLE if "modality" in protocol.values else Match.LIKELY
+    named = {file.resolve() for file in _side_files(protocol)}
     for path in paths:
-        if path.is_dir():
+        if path.resolve() in named:
+            others.append(path)
+        elif path.is_dir():
             if path.resolve() == output.resolve() or next(path.glob("*.dcm"), None):
                 continue
             if not holds_many_scans(path, protocol):
@@ -61,6 +67,33 @@ def _match(path: Path, protocol: Protocol) -> Match:
         return Match.LIKELY  # opening it will say what is wrong
 
 
+def _side_files(protocol: Protocol) -> list[Path]:
+    """Of any modality, since a folder may hold scans of several."""
+    if not any(isinstance(value, str) for value in protocol.values.values()):
+        return []  # without importing the modalities
+    keys = sorted({key for name in MODALITIES for key in modality_named(name).settings.local_keys})
+    return list(side_files(protocol, keys).values())
+
+
+def _statuses(source: Path) -> list[tuple[str, os.stat_result]]:
+    with suppress(OSError, ValueError):
+        files = sorted(source.rglob("*")) if source.is_dir() else [source]
+        return [(file.name, file.stat()) for file in files]
+    return []
+
+
+def _stamps(source: Path) -> list[tuple[str, int, int]]:
+    return [(name, status.st_size, status.st_mtime_ns) for name, status in _statuses(source)]
+
+
+def _are_older(files: list[Path], scan_id: str) -> bool:
+    """Whether nothing has touched the files since that scan began."""
+    changed = [status.st_ctime for file in files for _, status in _statuses(file)]
+    with suppress(ValueError):
+        return max(changed) < datetime.fromisoformat(scan_id[:15]).timestamp()
+    return False
+
+
 class Journal:
     """Which inputs have been replayed into an output folder, as JSON lines. It holds no file's name."""
 
@@ -78,12 +111,17 @@ class Journal:
     @staticmethod
     def key(source: Path, *choices: object) -> str:
         """Changes with the input, and with what is asked of it."""
-        stamps = []
-        with suppress(OSError):
-            files = sorted(source.rglob("*")) if source.is_dir() else [source]
-            stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-        text = json.dumps([str(source.resolve()), stamps, choices], sort_keys=True, default=str)
+        text = json.dumps([str(source.resolve()), _stamps(source), choices], sort_keys=True, default=str)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+    def key_for(self, source: Path, protocol: Protocol, *choices: object) -> str:
+        """As `key`, and it also changes with the files that the protocol names."""
+        bare, files = self.key(source, protocol.values, *choices), _side_files(protocol)
+        # The first release's keys left those files out. Its entries hold while the files are untouched.
+        if not files or _are_older(files, self.done_as(bare) or ""):
+            return bare
+        stamps = [(str(file.resolve()), _stamps(file)) for file in files]
+        return self.key(source, protocol.values, *choices, stamps)
 
     def done_as(self, key: str) -> str | None:
         """The scan's id, if it was finished."""
