@@ -128,7 +128,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def with_decimal_points(text: str) -> str:
-    """`40,5;70,5` as `40.5;70.5`: among numbers that something else separates, a comma is the decimal mark."""
+    """`40,5;70,5` as `40.5;70.5`: where something else separates numbers, a comma is the decimal mark."""
     numbers = re.split(r"[;:\s]+|\.\.", text.strip("[]() ;"))
     is_list = len(numbers) > 1 or text.rstrip().endswith(";")
     return text.replace(",", ".") if is_list and all(map(_DECIMAL_COMMA.fullmatch, numbers)) else text
