@@ -39,7 +39,21 @@ class MriSettings(Settings):
         None, ge=1, le=2, description="solve a non-Cartesian scan on this many times the FOV"
     )
     axes: str | None = Field(
-        None, description="a k-space array's axes, as in cyx: coil, slice, time, z, y (phase), x (readout)"
+        None, description="a k-space array's axes, as in cyx: coil, slice, time, echo, z, y, x (readout)"
+    )
+    variable: str | None = Field(None, description="which array, or which MRD group, of a file to read")
+    domain: Literal["auto", "kspace", "image"] = Field("auto", description="what a complex array holds")
+    centre_line: int | None = Field(None, ge=0, description="the line counter at the centre of k-space")
+    centre_sample: int | None = Field(None, ge=0, description="the sample at the centre of a readout")
+    reference: Literal["auto", "embedded", "separate"] = Field(
+        "auto", description="whether calibration lines are also lines of the image"
+    )
+    repeats: Literal["auto", "average", "first", "last"] = Field(
+        "auto", description="readouts that share a line; auto averages those that agree within the noise"
+    )
+    outliers: Literal["mend", "keep"] = Field("mend", description="spikes, lost lines and broken channels")
+    echo_train_correction: bool = Field(
+        True, description="level a TSE's echoes by its phase-correction echoes"
     )
     pixel_mm: float = Field(1.0, gt=0, description="the pixel size of a k-space array that has no header")
 
