@@ -1,6 +1,6 @@
 """A reconstructed image, with all that DICOM and MRD need to say about it."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,7 +27,9 @@ class Plane:
 class Series:
     """Images with equal `Series` values form one series, and share one shape and one intensity scale.
 
-    `step` fixes the value of one stored level; otherwise the series' first image sets it.
+    Series of a scan that name the same `scale` share theirs too, as its echoes must. `step` fixes the value
+    of one stored level; otherwise the first image of an object sets it. `bits_stored` is what the scanner
+    keeps of a 16-bit MRD image. `examination` is the scanner's own name for the study, if it gives one.
     With a `rescale_type`, DICOM carries the scale as RescaleSlope, as CT requires.
     Without `in_patient_space` it carries the pixel spacing but no position. With `is_phase` the pixels
     are radians.
@@ -42,6 +44,28 @@ class Series:
     rescale_type: str | None = None
     in_patient_space: bool = True
     is_phase: bool = False
+    scale: str = ""
+    bits_stored: int = 16
+    examination: str = ""
+
+    @property
+    def scale_key(self) -> Hashable:
+        is_shared = self.scale and self.step is None and not self.is_phase
+        return (self.scale, self.signed) if is_shared else self
+
+
+@dataclass(frozen=True)
+class Placing:
+    """Lets instance numbers follow position in a `stack` whose later slices are not yet known.
+
+    `counted` is the image's number by the scanner's counters, which never changes. An image that is not
+    settled waits; its instance number is then what the stack's latest `instances` make of `counted`.
+    """
+
+    stack: Hashable
+    counted: int
+    instances: Mapping[int, int]
+    is_settled: bool
 
 
 @dataclass(frozen=True)
@@ -68,6 +92,7 @@ class Image:
     suspect: bool = False
     assumptions: tuple[str, ...] = ()
     complex_pixels: Array | None = None
+    placing: Placing | None = None
 
     @property
     def marks(self) -> list[str]:

@@ -1,10 +1,8 @@
 """Turns one scan's images into DICOM objects."""
 
-import hashlib
 import io
 import itertools
-import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -15,8 +13,9 @@ from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import UID, ExplicitVRLittleEndian
 
 from recon_server.core.image import DISCLAIMER, Image, Series
-from recon_server.core.records import RecordStore
 from recon_server.core.version import VERSION
+from recon_server.dicom import identity
+from recon_server.dicom.holding import AirHold, OrderHold
 from recon_server.dicom.intensity import Levels, SeriesScale
 from recon_server.dicom.values import fitted, put
 
@@ -50,7 +49,7 @@ class Instance:
         stored = self.levels.stored
         dataset.add_new("PixelData", "OW", stored.astype(stored.dtype.newbyteorder("<")).tobytes())
         if not self.image.series.rescale_type:
-            dataset.RealWorldValueMappingSequence = [_value_mapping(self.levels)]
+            dataset.RealWorldValueMappingSequence = [_value_mapping(self.levels, self.image.series.is_phase)]
         dataset.file_meta = FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         dataset.file_meta.ImplementationClassUID = UID(IMPLEMENTATION_UID)
@@ -63,7 +62,9 @@ class Instance:
 class ScanBuilder:
     """Numbers series in the order that they first appear, with previews apart, since those depend on timing.
 
-    UIDs follow from `scan_id`, so reconstructing the same scan again gives the same ones.
+    UIDs follow from `scan_id`, so reconstructing the same scan again gives the same ones. With `study_of`,
+    an earlier scan's id, the images are further series of that scan's study. `study_from_scan_id` is for
+    the rest of a scan that release 0.1.0 began to deliver, which gave each scan a study of its own.
     """
 
     def __init__(
@@ -71,29 +72,40 @@ class ScanBuilder:
         scan_id: str,
         started: datetime,
         overrides: Mapping[str, str],
-        records: RecordStore | None = None,
+        records: object = None,
+        study_of: str | None = None,
+        study_from_scan_id: bool = False,
     ) -> None:
-        self._records = records or RecordStore()
         self._scan_id, self._started, self._overrides = scan_id, started, overrides
-        self._series: dict[Series, tuple[int, SeriesScale]] = {}
+        self._study_of, self._study_from_scan_id = study_of, study_from_scan_id
+        self._study_started = datetime.fromisoformat(study_of[:15]) if study_of else started
+        self._series: dict[Series, int] = {}
+        self._scales: dict[Hashable, SeriesScale] = {}
         self._numbers = {False: itertools.count(1), True: itertools.count(_FIRST_PREVIEW_SERIES)}
         self._versions: dict[tuple[int, int], int] = {}
+        self._unplaced, self._air = OrderHold(), AirHold()
 
     def take(self, images: Sequence[Image]) -> list[Instance]:
         """The objects that can go out, now that a work unit has given these images."""
-        return [self.add(image) for image in images]
+        for image in images:
+            if image.series not in self._series:
+                self._series[image.series] = next(self._numbers[image.preview])
+        return self._instances(self._air.take(self._unplaced.take(images)))
 
     def flush(self) -> list[Instance]:
         """The objects that were held back, at the end of the scan."""
-        return []
+        return self._instances(self._air.take(self._unplaced.flush()) + self._air.flush())
 
-    def add(self, image: Image) -> Instance:
-        if image.series not in self._series:
-            self._series[image.series] = (next(self._numbers[image.preview]), SeriesScale(image.series))
-        number, scale = self._series[image.series]
-        levels = scale.levels(image.pixels)
+    def _instances(self, images: list[Image]) -> list[Instance]:
+        for key, series in {image.series.scale_key: image.series for image in images}.items():
+            scale = self._scales.setdefault(key, SeriesScale(series))
+            scale.see([image.pixels for image in images if image.series.scale_key == key])
+        return [self._instance(image) for image in images]
+
+    def _instance(self, image: Image) -> Instance:
+        number, levels = self._series[image.series], self._scales[image.series.scale_key].levels(image.pixels)
         # An instance that is sent again, with more data, is a new object.
-        place = (number, image.instance)
+        place = (number, image.placing.counted if image.placing else image.instance)
         self._versions[place] = self._versions.get(place, 0) + 1
         attributes = self._identity(image, number) | _pixels(image, levels) | _geometry(image)
         attributes["SOPInstanceUID"] = self._uid(*place, self._versions[place], image.incomplete)
@@ -101,8 +113,32 @@ class ScanBuilder:
         return Instance(image, number, name, levels, attributes)
 
     def _uid(self, *parts: object) -> str:
-        digest = hashlib.sha256(repr((self._scan_id, parts)).encode()).digest()
-        return f"2.25.{uuid.UUID(bytes=digest[:16], version=4).int}"
+        return identity.uid_of(self._scan_id, parts)
+
+    def _study(self, image: Image, number: int) -> dict[str, Any]:
+        """The study, the frame of reference, and the series' number in that study."""
+        attributes, series = {**image.attributes, **self._overrides}, image.series
+        first_scan = self._study_of or self._scan_id
+        shared = fitted("UI", attributes.get("StudyInstanceUID"))
+        if not (shared or self._study_from_scan_id):
+            shared = identity.shared_study_uid(
+                attributes, series.examination, f"{self._study_started:%Y%m%d}"
+            )
+        stated = int(attributes.get("SeriesNumber") or 0)
+        if (self._overrides.get("SeriesNumber") or self._study_from_scan_id) and not self._study_of:
+            series_number = (stated or 1) + number - 1
+        elif self._study_of or (shared and not stated):
+            series_number = identity.series_number_by_clock(self._scan_id, self._started, number)
+        else:
+            series_number = identity.series_number_after(stated, number) if stated else number
+        study = {
+            "StudyInstanceUID": shared or identity.uid_of(first_scan, ("StudyInstanceUID",)),
+            "SeriesNumber": series_number,
+        }
+        if series.in_patient_space:
+            own_frame = identity.uid_of(first_scan, ("FrameOfReferenceUID",))
+            study["FrameOfReferenceUID"] = fitted("UI", attributes.get("FrameOfReferenceUID")) or own_frame
+        return study
 
     def _identity(self, image: Image, number: int) -> dict[str, Any]:
         day, time = self._started.strftime("%Y%m%d"), self._started.strftime("%H%M%S")
@@ -112,8 +148,10 @@ class ScanBuilder:
             "SOPClassUID": image.series.sop_class_uid,
             "Modality": image.series.dicom_modality,
             "ImageType": ["DERIVED", "SECONDARY", "OTHER"],
-            **dict.fromkeys(("StudyDate", "SeriesDate", "ContentDate"), day),
-            **dict.fromkeys(("StudyTime", "SeriesTime", "ContentTime"), time),
+            "StudyDate": self._study_started.strftime("%Y%m%d"),
+            "StudyTime": self._study_started.strftime("%H%M%S"),
+            **dict.fromkeys(("SeriesDate", "ContentDate"), day),
+            **dict.fromkeys(("SeriesTime", "ContentTime"), time),
             "SeriesDescription": image.series.description,
             "SeriesInstanceUID": self._uid("series", number),
             "InstanceNumber": image.instance,
@@ -126,9 +164,7 @@ class ScanBuilder:
             **self._overrides,
         }
         attributes["ImageType"] = [*attributes["ImageType"], *image.marks]
-        attributes["SeriesNumber"] = int(attributes.get("SeriesNumber") or 1) + number - 1
-        for keyword in ("StudyInstanceUID", "FrameOfReferenceUID")[: 1 + image.series.in_patient_space]:
-            attributes[keyword] = fitted("UI", attributes.get(keyword)) or self._uid(keyword)
+        attributes |= self._study(image, number)
         if attributes.get("BodyPartExamined") and not attributes["Laterality"]:
             # Laterality is forbidden for an unpaired part; the image-level attribute suits any part.
             del attributes["Laterality"]
@@ -178,7 +214,7 @@ def _geometry(image: Image) -> dict[str, Any]:
     }
 
 
-def _value_mapping(levels: Levels) -> Dataset:
+def _value_mapping(levels: Levels, is_phase: bool) -> Dataset:
     """Records the way back from stored levels to the reconstruction's own values."""
     item, limits = Dataset(), np.iinfo(levels.stored.dtype)
     representation = "SS" if limits.min else "US"
@@ -186,6 +222,7 @@ def _value_mapping(levels: Levels) -> Dataset:
     item.add_new("RealWorldValueLastValueMapped", representation, limits.max)
     item.RealWorldValueIntercept, item.RealWorldValueSlope = 0.0, levels.step * levels.slope
     item.LUTLabel, item.LUTExplanation = "RECON", "Reconstructed value"
-    units = {"CodeValue": "1", "CodingSchemeDesignator": "UCUM", "CodeMeaning": "no units"}
+    code, meaning = ("rad", "radian") if is_phase else ("1", "no units")
+    units = {"CodeValue": code, "CodingSchemeDesignator": "UCUM", "CodeMeaning": meaning}
     put(item, "MeasurementUnitsCodeSequence", [units])
     return item

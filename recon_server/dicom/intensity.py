@@ -1,5 +1,6 @@
-"""One intensity scale for a series whose later images are not yet known."""
+"""One intensity scale and window for images that go out before the later ones exist."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,12 @@ from recon_server.core.image import Series
 from recon_server.cs.arrays import Array
 
 _FIRST_PEAK = 4095  # leaves 16 bits room for images 16 times as bright, or 8 times when signed
+_WINDOW_PERCENTILES = (0.5, 99.8)  # a few hot pixels must not darken the rest
+_SAMPLED_PIXELS = 10_000
+_MOST_OUTSIDE = 0.02  # of an image's pixels; with more beyond its ends, the window is widened
+_SLACK = 0.25  # of the width: a small object may pass the window's end by this much, and no more
+
+Window = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -17,27 +24,64 @@ class Levels:
     stored: Array
     step: float
     slope: float
-    window: tuple[float, float]  # centre and width, in steps
+    window: Window  # centre and width, in steps
+
+    def in_bits(self, bits: int, pixels: Array) -> "Levels":
+        """The same `pixels` as int16 within `bits`, for a scanner that stores no more.
+
+        One bit stays as headroom over the first peak.
+        """
+        top = 2 ** min(bits - (self.stored.dtype.kind == "i"), 15) - 1
+        coarser = max(_FIRST_PEAK / (top // 2), 1.0)
+        centre, width = self.window
+        return _rounded(pixels, self.step * coarser, top, np.int16, (centre / coarser, width / coarser))
 
 
 class SeriesScale:
+    """The first images that are seen set the step, for good, and the window, until others outgrow it."""
+
     def __init__(self, series: Series) -> None:
-        self._step = series.step
-        self._type = np.int16 if series.signed else np.uint16
-        self._window: tuple[float, float] | None = None
+        self._step = series.step or (np.pi / _FIRST_PEAK if series.is_phase else None)
+        self._is_signed = series.signed
+        self._range: tuple[float, float] | None = (-np.pi, np.pi) if series.is_phase else None
+
+    def see(self, images: Sequence[Array]) -> None:
+        """Take in images that are about to go out together."""
+        images = [pixels for pixels in images if pixels.any()]
+        if images and self._step is None:
+            self._step = max(float(np.abs(pixels).max()) for pixels in images) / _FIRST_PEAK
+        outgrowing = [self._own_range(pixels) for pixels in images if self._outgrows(pixels)]
+        if outgrowing:
+            lows, highs = zip(*outgrowing, *([self._range] if self._range else []), strict=True)
+            self._range = min(lows), max(highs)
 
     def levels(self, pixels: Array) -> Levels:
-        peak = float(np.abs(pixels).max())
-        if self._step is None and peak > 0:
-            self._step = peak / _FIRST_PEAK
         step = self._step or 1.0
-        steps = pixels / step
-        if self._window is None and peak > 0:
-            low, high = np.percentile(steps.ravel()[:: steps.size // 10_000 | 1], [0.5, 99.8])
-            low = low if self._type is np.int16 else 0.0
-            width = max(float((high if high > low else steps.max()) - low), 1.0)
-            self._window = (float(low) + width / 2, width)
-        limits = np.iinfo(self._type)
-        slope = max(float(np.ceil(peak / step / limits.max)), 1.0)
-        stored = np.clip(np.rint(steps / slope), limits.min, limits.max).astype(self._type)
-        return Levels(stored, step, slope, self._window or (0.5, 1.0))
+        low, high = (end / step for end in self._range or (0.0, 0.0))
+        width = max(high - low, 1.0)
+        dtype = np.int16 if self._is_signed else np.uint16
+        return _rounded(pixels, step, int(np.iinfo(dtype).max), dtype, (low + width / 2, width))
+
+    def _own_range(self, pixels: Array) -> tuple[float, float]:
+        low, high = map(float, np.percentile(_sampled(pixels), _WINDOW_PERCENTILES))
+        low = low if self._is_signed else 0.0
+        # An object of a few pixels lies above the percentile.
+        peak = float(pixels.max())
+        return low, high if high - low > 0.1 * (peak - low) else peak
+
+    def _outgrows(self, pixels: Array) -> bool:
+        if self._range is None:
+            return True
+        (low, high), (own_low, own_high), sample = self._range, self._own_range(pixels), _sampled(pixels)
+        is_far_out = max(own_high - high, low - own_low) > _SLACK * (high - low)
+        return is_far_out or bool(np.mean((sample < low) | (sample > high)) > _MOST_OUTSIDE)
+
+
+def _sampled(pixels: Array) -> Array:
+    return pixels.ravel()[:: pixels.size // _SAMPLED_PIXELS | 1]
+
+
+def _rounded(pixels: Array, step: float, top: int, dtype: type[np.integer], window: Window) -> Levels:
+    slope = max(float(np.ceil(float(np.abs(pixels).max()) / step / top)), 1.0)
+    stored = np.clip(np.rint(pixels / step / slope), max(-top, np.iinfo(dtype).min), top).astype(dtype)
+    return Levels(stored, step, slope, window)

@@ -1,6 +1,7 @@
 """Our own DICOM objects back as images, for a client that received nothing else."""
 
 import io
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -26,17 +27,27 @@ def read_instance(content: bytes, name: str) -> Instance:
     words = (word.partition("=") for word in (dataset.get("DerivationDescription") or "").split())
     image = Image(
         pixels=(stored * (levels.step * levels.slope)).astype(np.float32),
-        series=Series(dataset.SeriesDescription, dataset.Modality, dataset.SOPClassUID, signed=signed),
+        series=Series(
+            dataset.SeriesDescription,
+            dataset.Modality,
+            dataset.SOPClassUID,
+            signed=signed,
+            is_phase=bool({"PHASE", "P"} & set(dataset.ImageType)),
+        ),
         instance=int(dataset.InstanceNumber),
         plane=_plane(dataset),
         method={key: value for key, _, value in words},
         frame=(int(dataset.InstanceNumber) - 1) % frames,
         frames=frames,
         preview="PREVIEW" in dataset.ImageType,
+        assumptions=tuple(
+            re.findall(r"Assumed: (.*?\))\.(?= Assumed: |$)", dataset.get("ImageComments", ""))
+        ),
         suspect="SUSPECT" in dataset.ImageType,
         incomplete="INCOMPLETE" in dataset.ImageType,
     )
-    instance = Instance(image, int(dataset.SeriesNumber), name, levels, {})
+    in_scan = re.search(r"_series(\d+)/", name)  # the SeriesNumber is the number in the study
+    instance = Instance(image, int(in_scan[1] if in_scan else dataset.SeriesNumber), name, levels, {})
     vars(instance)["dicom"] = content  # fills the cached property
     return instance
 

@@ -15,7 +15,7 @@ from recon_server.mrd.layout import IMAGE_HEADER, PIXEL_TYPES
 from recon_server.mrd.wire import Reader
 
 IMAGE_ID = 1022
-_MAGNITUDE, _REAL = 1, 3
+_MAGNITUDE, _PHASE, _REAL, _COMPLEX = 1, 2, 3, 5
 _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -42,8 +42,17 @@ def meta_xml(entries: Mapping[str, Sequence[object]]) -> bytes:
     return bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True))
 
 
-def to_mrd(image: Image, series_number: int, pixels: Array, window: tuple[float, float]) -> MrdImage:
-    """`pixels` are the image's values in the type to send, and `window` their (centre, width)."""
+def to_mrd(
+    image: Image,
+    series_number: int,
+    pixels: Array,
+    window: tuple[float, float],
+    scale: Mapping[str, float] | None = None,
+) -> MrdImage:
+    """`pixels` are the image's values in the type to send, and `window` their (centre, width).
+
+    `scale` has the meta entries that lead back from integers to values.
+    """
     plane, (rows, columns) = image.plane, pixels.shape
     flags = [mark.lower() for mark in image.marks]
     meta = meta_xml(
@@ -52,12 +61,27 @@ def to_mrd(image: Image, series_number: int, pixels: Array, window: tuple[float,
             "ImageProcessingHistory": ["RECON_SERVER", *map(str.upper, flags)],
             "SeriesDescription": [image.series.description],
             "SequenceDescriptionAdditional": ["CS"],
-            "ImageComments": [" ".join([DISCLAIMER, *flags, image.method_text])],
+            "ImageComments": [
+                " ".join(
+                    [
+                        DISCLAIMER,
+                        *flags,
+                        image.method_text,
+                        *(f"Assumed: {text}." for text in image.assumptions),
+                    ]
+                )
+            ],
             "ImageRowDir": plane.row_direction,
             "ImageColumnDir": plane.column_direction,
             "WindowCenter": [f"{window[0]:.6g}"],
             "WindowWidth": [f"{window[1]:.6g}"],
             "Keep_image_geometry": [1],
+            **{name: [f"{value:.9g}"] for name, value in (scale or {}).items()},
+            **{
+                name: [image.attributes[name]]
+                for name in ("EchoTime", "InversionTime")
+                if image.attributes.get(name)
+            },
         }
     )
     fields = {
@@ -70,11 +94,12 @@ def to_mrd(image: Image, series_number: int, pixels: Array, window: tuple[float,
         "read_dir": plane.row_direction,
         "phase_dir": plane.column_direction,
         "slice_dir": plane.slice_direction,
-        "image_type": _REAL if image.series.signed else _MAGNITUDE,
+        "image_type": _PHASE if image.series.is_phase else _REAL if image.series.signed else _MAGNITUDE,
         "image_index": image.instance % 65536,
         "image_series_index": series_number % 65536,
         "attribute_string_len": len(meta),
         **image.mrd_fields,
+        **({"image_type": _COMPLEX} if np.iscomplexobj(pixels) else {}),
     }
     head = np.zeros((), IMAGE_HEADER)
     for name, value in fields.items():

@@ -24,9 +24,13 @@ class MriSettings(Settings):
     )
     partial_fourier: bool = Field(True, description="fill the missing side of k-space from the other")
     support: str | None = Field(None, description="a .npy or image file that is non-zero on the object")
-    flip: Literal["none", "x", "y", "xy"] = Field(
-        "none", description="reverse the readout (x) or phase (y) axis of the pixels, keeping the geometry"
+    kspace_sign: Literal["auto", "usual", "opposite"] = Field(
+        "auto", description="opposite is Siemens'; auto goes by the vendor, unless flip is set"
     )
+    flip: Literal["auto", "none", "x", "y", "z", "xy", "xz", "yz", "xyz"] = Field(
+        "auto", description="reverse the pixels along readout (x), phase (y) or partitions (z); same geometry"
+    )
+    tick_ms: float | None = Field(None, gt=0, description="the unit of the readouts' time stamps")
     trajectory: Literal["auto", "cartesian", "non-cartesian"] = Field(
         "auto", description="whether to use the readouts' trajectories"
     )

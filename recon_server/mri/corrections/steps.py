@@ -5,9 +5,10 @@ from typing import Any
 
 from recon_server.core.findings import Findings
 from recon_server.mri.corrections.acquired import Unit
+from recon_server.mri.corrections.kspace_sign import with_usual_kspace_sign
 
 # Each is `step(unit: Unit, findings: Findings) -> Unit`, and hands on unchanged what is not its kind.
-STEPS: tuple[Callable[[Any, Findings], Any], ...] = ()
+STEPS: tuple[Callable[[Any, Findings], Any], ...] = (with_usual_kspace_sign,)
 
 
 def corrected(unit: Unit, findings: Findings) -> Unit:

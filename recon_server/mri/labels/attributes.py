@@ -1,5 +1,6 @@
 """What an MR image says of itself, from the MRD header and its central readout."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from recon_server.core.image import Plane, Series
 from recon_server.cs.arrays import Array
 from recon_server.mrd.header import Encoding, MrdHeader
 from recon_server.mrd.layout import COUNTERS
+from recon_server.mri.assembly.buckets import Key
 
 MR_IMAGE_STORAGE = "1.2.840.10008.5.1.4.1.1.4"
 
@@ -38,57 +40,66 @@ _FROM_HEADER = {
     "DeviceSerialNumber": "acquisitionSystemInformation/deviceSerialNumber",
 }
 _POSITIONS = ("HFS", "HFP", "HFDR", "HFDL", "FFS", "FFP", "FFDR", "FFDL")
-_SEQUENCES = {"flash": "GR", "gre": "GR", "ssfp": "GR", "truefisp": "GR", "tse": "SE", "se": "SE"}
+# Siemens' converter writes the serial number and its own patient, study and measurement numbers.
+_MEASUREMENT_ID = re.compile(r"(?P<examination>[^_]+_[^_]+_[^_]+)_(?P<number>\d{1,6})")
 
 
-def series(header: MrdHeader, encoding_index: int, contrast: int, set_index: int) -> Series:
-    encoding = header.encodings[encoding_index]
+def series(header: MrdHeader, key: Key) -> Series:
+    encoding = header.encodings[key.encoding]
     name = header.text("measurementInformation/seriesDescription")
     words = [(name or header.text("measurementInformation/protocolName") or "MR")[:36]]
-    if contrast or encoding.count("contrast") > 1:
-        words.append(f"echo {contrast + 1}")
-    if set_index or encoding.count("set") > 1:
-        words.append(f"set {set_index + 1}")
-    words.append("(research)")
-    return Series(" ".join(words), "MR", MR_IMAGE_STORAGE, (encoding_index, contrast, set_index))
+    if key.contrast or encoding.count("contrast") > 1:
+        words.append(f"echo {key.contrast + 1}")
+    if key.set or encoding.count("set") > 1:
+        words.append(f"set {key.set + 1}")
+    for counter, value in zip(encoding.image_counters, key.user, strict=False):
+        words.append(f"{'diffusion' if counter == encoding.diffusion_dimension else counter} {value + 1}")
+    measurement = _MEASUREMENT_ID.fullmatch(header.measurement_id)
+    bits = header.user_parameters.get("BitsStored", "")
+    return Series(
+        " ".join([*words, "(research)"]),
+        "MR",
+        MR_IMAGE_STORAGE,
+        (key.encoding, key.contrast, key.set, *key.user),
+        scale="magnitude",
+        bits_stored=int(bits) if bits in map(str, range(8, 17)) else 16,
+        examination=measurement["examination"] if measurement else "",
+    )
 
 
-def dicom_attributes(header: MrdHeader, encoding: Encoding, contrast: int) -> dict[str, Any]:
-    def of_contrast(name: str) -> float | None:
-        values = header.numbers(f"sequenceParameters/{name}")
-        return values[min(contrast, len(values) - 1)] if values else None
-
+def scan_attributes(header: MrdHeader) -> dict[str, Any]:
     sex = header.text("subjectInformation/patientGender").upper()[:1]
     position = header.text("measurementInformation/patientPosition").upper()
-    series_number = header.number("measurementInformation/initialSeriesNumber")
     frequency_hz = header.number("experimentalConditions/H1resonanceFrequency_Hz")
     optional = {
         **{keyword: header.text(path) for keyword, path in _FROM_HEADER.items()},
         "PatientSex": sex if sex in "MFO" else None,
-        "SeriesNumber": int(series_number) if series_number and 0 < series_number < 1e8 else None,
-        "FlipAngle": of_contrast("flipAngle_deg"),
+        "SeriesNumber": _series_number(header),
         "ImagingFrequency": frequency_hz and frequency_hz / 1e6,
     }
-    sequence = [_SEQUENCES.get(header.text("sequenceParameters/sequence_type").lower(), "RM")]
-    # Converters write a TI for every scan, so one that does not fit within TR is no inversion.
-    inversion_ms = of_contrast("TI")
-    if inversion_ms and inversion_ms < (of_contrast("TR") or np.inf):
-        sequence.append("IR")
-        optional["InversionTime"] = inversion_ms
     return {
         **{keyword: value for keyword, value in optional.items() if value},
         "ImageType": ["ORIGINAL", "PRIMARY", "OTHER"],
         "PatientPosition": position if position in _POSITIONS else None,
-        "ScanningSequence": sequence,
-        "SequenceVariant": "NONE",
         "ScanOptions": None,
-        "MRAcquisitionType": "3D" if encoding.encoded.matrix[2] > 1 else "2D",
-        "RepetitionTime": of_contrast("TR"),
-        "EchoTime": of_contrast("TE"),
-        "EchoNumbers": contrast + 1,
-        "EchoTrainLength": None,
-        "InPlanePhaseEncodingDirection": "COL",
     }
+
+
+def of_encoding(encoding: Encoding) -> dict[str, Any]:
+    """Phase encoding runs down the columns. Spokes and spirals have none."""
+    has_lines = encoding.trajectory in ("cartesian", "epi")
+    return {
+        "MRAcquisitionType": "3D" if encoding.encoded.matrix[2] > 1 else "2D",
+        **({"InPlanePhaseEncodingDirection": "COL"} if has_lines else {}),
+    }
+
+
+def _series_number(header: MrdHeader) -> int | None:
+    stated = header.number("measurementInformation/initialSeriesNumber")
+    measurement = _MEASUREMENT_ID.fullmatch(header.measurement_id)
+    if stated and 0 < stated < 1e8:
+        return int(stated)
+    return int(measurement["number"]) if measurement else None
 
 
 def plane(head: Array, encoding: Encoding) -> Plane:

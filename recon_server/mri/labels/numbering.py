@@ -7,7 +7,7 @@ from recon_server.mri.assembly.buckets import Key
 
 
 class Numbering:
-    """For one series. The counts are the header's, or larger if the images seen so far say so.
+    """For the series of one encoding space. The counts are the header's, or larger if the images say so.
 
     Frames beyond those counts are numbered after all the others.
     """
@@ -20,21 +20,23 @@ class Numbering:
         )
         self.frames = self._repetitions * self.phases
         self._depth = encoding.partitions
-        self._numbers: dict[tuple[Key, int], int] = {}
+        self._numbers: dict[tuple[int, int, int, int], int] = {}
         self._taken: set[int] = set()
 
     def frame(self, key: Key) -> int:
         return key.repetition * self.phases + key.phase
 
-    def instance(self, key: Key, partition: int) -> int:
-        if (key, partition) not in self._numbers:
-            self._slices = max(self._slices, key.slice + 1)
-            frame, place = self.frame(key), key.slice * self._depth + partition
+    def instance(self, key: Key, rank: int, partition: int) -> int:
+        """`rank` is the slice's place in its stack, counted from 0."""
+        which = (rank, partition, key.repetition, key.phase)
+        if which not in self._numbers:
+            self._slices = max(self._slices, rank + 1)
+            frame, place = self.frame(key), rank * self._depth + partition
             number = 1 + place * self.frames + frame
             if frame >= self.frames:
                 number = 1 + frame * self._slices * self._depth + place
             while number in self._taken:
                 number += 1
-            self._numbers[key, partition] = number
+            self._numbers[which] = number
             self._taken.add(number)
-        return self._numbers[key, partition]
+        return self._numbers[which]

@@ -12,6 +12,7 @@ import numpy as np
 
 from recon_server.core.errors import DeliveryError, InputError
 from recon_server.core.files import atomically, remove_partials, write_atomically
+from recon_server.core.image import Image
 from recon_server.core.text import quoted
 from recon_server.cs.arrays import Array
 from recon_server.dicom.building import Instance
@@ -21,6 +22,7 @@ from recon_server.mrd.images import MrdImage, to_mrd
 
 FORMATS = ("dcm", "png", "npy", "mrd")
 _FRAME_MS = 50
+_LEAST_VISIBLE_STRETCH, _LONGEST_PNG_SIDE = 1.02, 4096
 
 
 class Sink(typing.Protocol):
@@ -54,12 +56,38 @@ def grey_levels(levels: Levels) -> Array:
 
 
 def as_mrd(instance: Instance, integers: bool = False) -> MrdImage:
+    """As 16-bit `integers`; or else as floats, which are complex where the protocol asked for that."""
     image, levels = instance.image, instance.levels
     if integers:
-        pixels = np.clip(levels.stored * levels.slope, -32768, 32767).astype(np.int16)
-        return to_mrd(image, instance.series_number, pixels, levels.window)
+        levels = levels.in_bits(image.series.bits_stored, image.pixels)
+        scale = {
+            "RescaleSlope": levels.slope,
+            "RescaleIntercept": 0,
+            "RealWorldValueSlope": levels.slope * levels.step,
+        }
+        return to_mrd(image, instance.series_number, levels.stored, levels.window, scale)
     window = (levels.window[0] * levels.step, levels.window[1] * levels.step)
-    return to_mrd(image, instance.series_number, image.pixels.astype(np.float32, copy=False), window)
+    return to_mrd(image, instance.series_number, _values(image), window)
+
+
+def _values(image: Image) -> Array:
+    if image.complex_pixels is None:
+        return image.pixels.astype(np.float32, copy=False)
+    return image.complex_pixels.astype(np.complex64, copy=False)
+
+
+def _with_square_pixels(grey: Array, spacing_mm: tuple[float, float]) -> Array:
+    """Stretched along the coarser axis, since programs that show a PNG ignore its pixels' aspect."""
+    stretch = np.divide(spacing_mm, min(spacing_mm))
+    if stretch.max() < _LEAST_VISIBLE_STRETCH:
+        return grey
+    shape = grey.shape * stretch
+    shape *= min(max(_LONGEST_PNG_SIDE, *grey.shape) / shape.max(), 1)
+    rows, columns = (
+        ((np.arange(count) + 0.5) * size / count).astype(int)
+        for size, count in zip(grey.shape, np.maximum(np.rint(shape), 1).astype(int), strict=True)
+    )
+    return grey[np.ix_(rows, columns)]
 
 
 class FolderSink:
@@ -84,12 +112,14 @@ class FolderSink:
         self.written.add(path)
         if "npy" in self._formats:
             buffer = io.BytesIO()
-            np.save(buffer, image.pixels)
+            np.save(buffer, _values(image))
             write_atomically(path.with_suffix(".npy"), buffer.getvalue())
         if "png" in self._formats:
             frame = image.frame if image.frame < image.frames else 0
             loop = path.with_name(f"{image.instance - frame:05d}.png")
-            self._loops[loop][frame] = grey_levels(instance.levels)
+            self._loops[loop][frame] = _with_square_pixels(
+                grey_levels(instance.levels), image.plane.spacing_mm
+            )
             if len(self._loops[loop]) == image.frames:
                 self._write_png(loop)
         if "mrd" in self._formats:
@@ -101,9 +131,9 @@ class FolderSink:
                 self._write_png(loop)
 
     def _write_png(self, path: Path) -> None:
-        from PIL import Image
+        from PIL.Image import fromarray
 
-        first, *rest = (Image.fromarray(frame) for _, frame in sorted(self._loops.pop(path).items()))
+        first, *rest = (fromarray(frame) for _, frame in sorted(self._loops.pop(path).items()))
         with atomically(path) as partial:
             first.save(partial, "PNG", save_all=bool(rest), append_images=rest, duration=_FRAME_MS, loop=0)
 
