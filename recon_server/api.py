@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from recon_server.core.image import Image
-from recon_server.core.protocol import Catalogue, Protocol
+from recon_server.core.protocol import Catalogue, NameOrFile, Protocol
 from recon_server.core.scan import Scan
 from recon_server.dicom.building import Instance
 from recon_server.service.events import Event, Listener, Summary
@@ -23,7 +23,7 @@ __all__ = ["Image", "Scan", "reconstruct", "send", "serve"]
 _Source = Scan | str | PathLike[str]
 
 
-def reconstruct(source: _Source, protocol: str | None = None, **overrides: Any) -> list[Image]:
+def reconstruct(source: _Source, protocol: NameOrFile | None = None, **overrides: Any) -> list[Image]:
     """Reconstruct a file or a `Scan` in this process. Raises `ReconError`.
 
     Images are in series, then instance order. `protocol` is a name or a TOML file; by default it is `auto`,
@@ -35,7 +35,7 @@ def reconstruct(source: _Source, protocol: str | None = None, **overrides: Any) 
         return _collected(partial(service.run, _opened(source, chosen), chosen))
 
 
-def send(source: _Source, url: str, protocol: str = "auto", **overrides: Any) -> list[Image]:
+def send(source: _Source, url: str, protocol: NameOrFile = "auto", **overrides: Any) -> list[Image]:
     """As `reconstruct`, on a server at an mrd:// or grpc:// URL. Pixels have DICOM's precision."""
     local, remote = (chosen.overridden(overrides) for chosen in Catalogue().for_sending(protocol))
     return _collected(partial(send_scan, _opened(source, local), url, remote))

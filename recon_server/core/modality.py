@@ -73,6 +73,10 @@ class Context:
     scan. Call `require(limit, amount)` before allocating from a client's figures: it raises `LimitError`
     past the server's limit on "matrix" (samples along one axis), "coils" or "scan_memory_bytes".
     `live` is true when a client is connected, and so could use previews.
+
+    What does not fit in memory goes in `tempfile.TemporaryFile(dir=scratch)`, which no kill leaves behind.
+    `require("scratch_bytes", amount)` raises if that disk lacks the room. Call `require` with what the
+    whole scan will need as soon as that is known, so that it is refused at its start.
     """
 
     warn: Callable[[str], None]
@@ -81,6 +85,7 @@ class Context:
     require: Callable[[str, int], None] = lambda limit, amount: None
     live: bool = False
     record: Callable[[Assumption], None] = lambda assumption: None
+    scratch: Path | None = None
 
     def assume(self, what: str, evidence: str, key: str = "") -> None:
         """Put a guess about the whole scan on record, once for each distinct text."""

@@ -91,6 +91,8 @@ class Settings(Options):
             settings = cls.model_validate(values)
             check(settings, solvers=cls.own_solvers, transforms=cls.own_transforms)
         except ValidationError as error:
+            if mended := _with_decimal_points(error, values):
+                return cls.parse({**values, **mended})
             raise ProtocolError("; ".join(map(cls._explain, error.errors()[:5]))) from None
         except OptionError as error:
             raise ProtocolError(str(error)) from None
@@ -107,3 +109,10 @@ class Settings(Options):
         if key in ("", "dicom"):  # the value may be patient data
             return f"{key}: {reason}" if key else reason
         return f"{key} = {quoted(problem['input'])}: {reason[0].lower()}{reason[1:]}"
+
+
+def _with_decimal_points(error: ValidationError, values: Mapping[str, Any]) -> dict[str, str]:
+    """In a key of one number, `0,5` is a half. `1,000` could be a thousand, and stays refused."""
+    keys = (str(problem["loc"][0]) for problem in error.errors() if problem["type"] == "float_parsing")
+    form = r"(?![-+]?[1-9]\d{0,2},\d{3}$)[-+]?\d+,\d+([eE][-+]?\d+)?"
+    return {key: text.replace(",", ".") for key in keys if re.fullmatch(form, text := str(values.get(key)))}

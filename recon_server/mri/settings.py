@@ -19,6 +19,16 @@ class MriSettings(Settings):
     frames: Literal["joint", "sequential", "independent"] = Field(
         "joint", description="solve a slice's frames together, each from the one before, or each alone"
     )
+    contrasts: Literal["joint", "independent"] = Field(
+        "joint", description="solve a slice's undersampled echoes and sets together, or each alone"
+    )
+    phase_images: bool = Field(False, description="add a phase series to each magnitude series")
+    snr_units: bool = Field(
+        False, description="a linear reconstruction in units of the noise, with a g-factor series"
+    )
+    correct_shading: bool = Field(
+        False, description="even out the coils' shading, by a body-coil survey or else a smooth estimate"
+    )
     refine: bool = Field(
         False, description="follow a single frame's solve with a slow pass over similar patches"
     )
@@ -70,6 +80,10 @@ class MriSettings(Settings):
         parse_one = super().parse
         parts = [parse_one({**values, "transform": name}) for name in dict.fromkeys(names)]
         return parts[0].model_copy(update={"transform": "+".join(dict.fromkeys(names))})
+
+    @property
+    def wants_phase(self) -> bool:
+        return self.phase_images or self.wants_complex
 
     @property
     def has_temporal_transform(self) -> bool:

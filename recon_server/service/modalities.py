@@ -8,10 +8,12 @@ from pkgutil import resolve_name
 from typing import Any
 
 from recon_server.core.errors import InputError, ProtocolError
+from recon_server.core.findings import Findings
 from recon_server.core.modality import Match, Modality
 from recon_server.core.protocol import Catalogue, Protocol
 from recon_server.core.scan import Scan
 from recon_server.core.settings import Settings
+from recon_server.core.side_files import with_side_files
 from recon_server.core.text import quoted
 from recon_server.cs import SOLVERS
 from recon_server.mrd.stream_file import is_stream_file, read_stream_file, spooled_protocol
@@ -66,7 +68,9 @@ def open_scan(path: Path, protocol: Protocol) -> Scan:
             settings_for(modality_named(scan.header.modality), protocol)
             return scan
         modality = _recognise(path, protocol)
-        return modality.read(path, settings_for(modality, protocol))
+        findings = Findings()
+        protocol = with_side_files(protocol, modality.settings.local_keys, findings)
+        return findings.attached_to(modality.read(path, settings_for(modality, protocol)))
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}") from None
 

@@ -100,8 +100,8 @@ class Replay:
         try:
             with report.naming(path):
                 protocol = protocol_for(path, self._named, self._overrides)
-                choices = protocol.values, self._formats, self._outbox is not None
-                key = Journal.key(path, *choices) if resumes else None
+                choices = self._formats, self._outbox is not None
+                key = self._journal.key_for(path, protocol, *choices) if resumes else None
                 done = key and self._journal.done_as(key)
                 if done and (self._output / f"{done}_series001").is_dir():
                     print(f"already under {self._output}/{done}_series*")

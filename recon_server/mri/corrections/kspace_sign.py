@@ -20,6 +20,7 @@ def with_usual_kspace_sign(unit: Unit, findings: Findings) -> Unit:
         frames=[_conjugated(frame) for frame in unit.frames],
         navigators=[_conjugated(navigators) for navigators in unit.navigators],
         calibration=_conjugated(unit.calibration),
+        survey=_conjugated(unit.survey),
         whitening=unit.whitening and replace(unit.whitening, matrix=unit.whitening.matrix.conj()),
     )
 
