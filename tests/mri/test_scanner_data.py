@@ -27,9 +27,9 @@ def test_brains_beat_tuned_bart(data, server, name, tuned_bart_db):
 def test_skyra_bottles_are_smooth_and_leave_no_ghost(data, server):
     (pixels,) = through_all_doors(data / "mri/siemens_skyra_phantom_r3_noise.h5", server)
     assert pixels.shape == (144, 192)
-    for bottle in (pixels[35:85, 25:80], pixels[35:85, 115:170]):
+    for bottle in (pixels[60:110, 113:168], pixels[60:110, 23:78]):
         assert np.abs(np.diff(bottle, 2, axis=0)).max() < 0.15 * bottle.mean()
-    assert pixels[115:].max() < 0.1 * np.median(pixels[object_mask(pixels)])
+    assert pixels[1:30].max() < 0.1 * np.median(pixels[object_mask(pixels)])
 
 
 def test_prisma_echoes_agree(data, server):

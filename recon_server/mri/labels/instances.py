@@ -14,6 +14,7 @@ class Instances:
         self._waiting: dict[
             int, tuple[Key, int]
         ] = {}  # (key, partition) by the number that its counter gives
+        self._waited: dict[int, int] = {}  # told with every later image, since any one's solve may fail
 
     def place(self, key: Key, partitions: int) -> list[tuple[int, Placing]]:
         """The instance number and the placing of each of a frame's partitions."""
@@ -26,12 +27,15 @@ class Instances:
             )
         counted = [self.numbering.instance(key, key.slice, partition) for partition in range(partitions)]
         self._waiting |= {number: (key, partition) for partition, number in enumerate(counted)}
-        instances = {
+        instances = self._waited | {
             number: self.numbering.instance(other, ranks[other.slice], partition)
             for number, (other, partition) in self._waiting.items()
         }
         if is_settled:
             for other, _ in self._waiting.values():
                 self._order.fix(other.slice, ranks[other.slice])
+            self._waited = {
+                n: instance for n, instance in instances.items() if n not in counted
+            } | self._waited
             self._waiting.clear()
         return [(instances[n], Placing(key.encoding, n, instances, is_settled)) for n in counted]
