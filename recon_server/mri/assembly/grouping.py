@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from recon_server.mrd.header import Encoding
 from recon_server.mri.assembly.buckets import Key
 from recon_server.mri.assembly.frames import Frame
+from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.assembly.references import AMPLE_LINES, References, central_lines
 from recon_server.mri.reconstruction.espirit import LEAST_LINES
 from recon_server.mri.settings import MriSettings
@@ -18,10 +19,25 @@ _MOST_JOINT_REPETITIONS = 48  # bounds the memory of a real-time series, and the
 
 @dataclass(frozen=True)
 class Batch:
-    """The frames of one work unit, in order. `group` is their key less the counter that they differ in."""
+    """The frames of one work unit, in order. `group` is their key less the counters that they differ in.
+
+    They are `contrasts`, or else times. Those at the places `lent` have had their images already.
+    Batches of one `chain` are reconstructed in order.
+    """
 
     group: Key
     frames: dict[Key, Frame]
+    contrasts: bool = False
+    lent: frozenset[int] = frozenset()
+    chain: Key | None = None
+
+    @property
+    def calibrating(self) -> tuple[Key, Readouts]:
+        """Whose central lines to calibrate from. Times may be mixed, but contrasts do not fit together."""
+        if self.contrasts:
+            key = max(self.frames, key=lambda key: central_lines(self.frames[key].readouts))
+            return key, self.frames[key].readouts
+        return next(iter(self.frames)), Readouts(r for frame in self.frames.values() for r in frame.readouts)
 
 
 class Groups:
@@ -102,4 +118,11 @@ class Groups:
     def _take(self, group: Key, keys: list[Key]) -> Batch:
         frames = {key: self._waiting[group].pop(key) for key in keys}
         self.nbytes -= sum(frame.readouts.nbytes for frame in frames.values())
-        return Batch(group, frames)
+        return Batch(group, frames, chain=self._chain(keys[0]))
+
+    def _chain(self, key: Key) -> Key | None:
+        """A slice's first unit sets the phase and the shading for the rest; a frame starts from the last."""
+        if self._settings.wants_phase or self._settings.correct_shading:
+            return Key(key.encoding, key.slice, 0, 0, 0, 0)
+        is_slice = self._encodings[key.encoding].encoded.matrix[2] == 1
+        return key.stack if self._settings.frames == "sequential" and is_slice else None

@@ -45,6 +45,10 @@ class ScanNoise:
                 self._context.warn("the header names a noise scan that was not received; not whitening")
         return self._whitenings[coils, dwell_us]
 
+    def settle(self, coils: int, dwell_us: float, whitening: Whitening | None) -> None:
+        """For data that was whitened and compressed to so many `coils` as it arrived."""
+        self._whitenings[coils, dwell_us] = whitening
+
     def _stored(self, coils: int) -> NoiseStatistics | None:
         dependency = self._header.noise_dependency
         record = self._context.records.get(record_key(dependency)) if dependency else None

@@ -22,6 +22,7 @@ from recon_server.mri.reconstruction.kspace import (
     place,
     resized,
 )
+from recon_server.mri.reconstruction.result_check import fit_of_coil_images, readout_crop
 from recon_server.mri.reconstruction.solving import Task, solve
 from recon_server.mri.reconstruction.unit import MriUnit
 
@@ -49,11 +50,17 @@ class CartesianUnit(MriUnit):
         hybrid = direct or raw.is_whole_readouts
         lines = self._mixed(raw, mixing, hybrid)
         if direct:
-            solved = self._transformed(lines, raw.has_gaps)
+            solved = self._transformed(lines, mixing, raw.has_gaps)
         else:
             task = self._task(lines, mixing, hybrid, previous)
             solved = solve(task, self.settings, cancelled, findings)
-        return Formed(solved=solved, fov_mm=self._fov_mm(lines), mixing=mixing, bands=self._bands(raw))
+        return Formed(
+            solved=solved,
+            fov_mm=self._fov_mm(lines),
+            mixing=mixing,
+            bands=self._bands(raw),
+            crop=readout_crop(raw, self.columns) if hybrid else None,
+        )
 
     def _placed(self, findings: Findings) -> Lines:
         columns, rows = self.encoding.encoded.matrix[:2]
@@ -70,9 +77,11 @@ class CartesianUnit(MriUnit):
         central = resized(raw.data, min(_COMPRESSION_COLUMNS, raw.data.shape[-1]), -1)
         return mixing.compressed(central, self.settings.coils)
 
-    def _transformed(self, lines: Lines, has_gaps: bool) -> Solved:
+    def _transformed(self, lines: Lines, mixing: Mixing, has_gaps: bool) -> Solved:
         images = to_image(lines.on_grid(len(self.frames), self.rows)[0], (-2,)).swapaxes(0, 1)
-        return Solved(images, {"solver": "zero-filled" if has_gaps else "direct"})
+        if has_gaps:
+            return Solved(images, {"solver": "zero-filled"})
+        return Solved(images, {"solver": "direct"}, fit=fit_of_coil_images(images, mixing.sigma))
 
     def _fov_mm(self, lines: Lines) -> tuple[float, float]:
         encoded = self.encoding.encoded

@@ -15,6 +15,7 @@ from recon_server.cs.transforms.patch_groups import PatchGroups
 from recon_server.cs.transforms.spatiotemporal import Spatiotemporal
 from recon_server.mri.reconstruction import espirit
 from recon_server.mri.reconstruction.formed import Solved
+from recon_server.mri.reconstruction.result_check import Fit, fit_of_solution, with_ghosts
 from recon_server.mri.settings import MriSettings
 
 __all__ = ["Solved", "Task", "solve"]
@@ -26,6 +27,7 @@ _TEMPORAL: dict[str, Callable[[tuple[int, ...]], cs.Transform]] = {
 }
 # Regular undersampling converges slowly, in small steps. A cine starts much nearer, from its time average.
 _TOLERANCE, _JOINT_TOLERANCE = 3e-4, 1e-3
+_FITTING_STEPS = 10
 _REFINEMENT: dict[str, Any] = {"shrinkage": "wiener", "continuation": False, "iterations": 24}
 
 
@@ -68,23 +70,25 @@ def solve(
 def _with_maps(task: Task, centre: Array, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
     sets = settings.map_sets if task.phase_axes else 1
     maps = espirit.espirit_maps(centre, task.shape, task.image_centre, sets, task.phase_axes)
-    result = _solve(task, task.model(maps, slice(None)), task.previous, settings, cancelled)
+    result, fit = _solve(task, task.model(maps, slice(None)), task.previous, settings, cancelled)
     images = result.image.reshape(task.frames, -1, *task.shape).swapaxes(0, 1)
+    if len(images) > 1 and not settings.map_sets:
+        fit = with_ghosts(fit, images, task.phase_axes)
     method = {"maps": "espirit"} | ({"map_sets": len(images)} if len(images) > 1 else {})
-    return Solved(images, result.parameters | method, result.history)
+    return Solved(images, result.parameters | method, result.history, fit)
 
 
 def _coil_by_coil(task: Task, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
     """Each coil's only map is its image's smooth phase."""
     own = task.image_centre
     smooth = np.ones((task.coils, *task.shape)) if own is None else espirit.low_resolution(own, task.shape)
-    results = []
+    images, total = np.empty((task.coils, task.frames, *task.shape), np.complex64), Fit()
     for coil, phase in enumerate(np.exp(1j * np.angle(smooth))):
         previous = None if task.previous is None else task.previous[coil : coil + 1]
         problem = task.model(phase[None], slice(coil, coil + 1))
-        results.append(_solve(task, problem, previous, settings, cancelled))
-    images = np.stack([result.image.reshape(task.frames, *task.shape) for result in results])
-    return Solved(images, results[0].parameters | {"maps": "none"}, results[0].history)
+        result, fit = _solve(task, problem, previous, settings, cancelled)
+        images[coil], total = result.image, total + fit
+    return Solved(images, result.parameters | {"maps": "none"}, result.history, total)
 
 
 def _solve(
@@ -93,17 +97,28 @@ def _solve(
     previous: Array | None,
     settings: MriSettings,
     cancelled: Callable[[], bool],
-) -> cs.Result:
+) -> tuple[cs.Result, Fit]:
     shape, options = problem.operator.shape, _with_prior(settings, task.frames)
     if previous is not None and previous.size == np.prod(shape):
         problem.start, options = previous.reshape(shape), options.with_defaults(continuation=False)
     result = cs.solve(problem, options, transform=_own_transform(shape, options), cancelled=cancelled)
     if options.refine and task.frames == 1 and not cancelled():
         result = _refined(problem, result, options, cancelled)
+    gradient = problem.gradient(result.image)
+    fit = fit_of_solution(problem, result.image, gradient)
+    if fit.is_poor and any(settings.given(key) not in (None, "auto") for key in cs.Options.model_fields):
+        fit = _best_fit(problem, result.image)
     if options.solver == "auto":
         # Ending on a data step gives faint, small features back the contrast that the last shrinkage took.
-        result = replace(result, image=problem.consistent(result.image))
-    return result
+        gradient *= -1 / problem.lipschitz
+        result = replace(result, image=problem.constrain(np.add(result.image, gradient, out=gradient)))
+    return result, fit
+
+
+def _best_fit(problem: cs.Problem, image: Array) -> Fit:
+    """A user's heavy weight or early stop leaves a residual that says nothing against the data."""
+    image = cs.solve(replace(problem, start=image), solver="cg", weight=0, iterations=_FITTING_STEPS).image
+    return fit_of_solution(problem, image, problem.gradient(image))
 
 
 def _with_prior(options: MriSettings, frames: int) -> MriSettings:

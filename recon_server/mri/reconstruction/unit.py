@@ -16,19 +16,23 @@ from recon_server.mri.corrections import partial_fourier
 from recon_server.mri.corrections.acquired import Acquired
 from recon_server.mri.corrections.coils import Mixing
 from recon_server.mri.corrections.steps import corrected
-from recon_server.mri.reconstruction import recon_space
+from recon_server.mri.reconstruction import recon_space, result_check
 from recon_server.mri.reconstruction.formed import Formed, Previous, Solved
+from recon_server.mri.reconstruction.result_check import Crop
 
 
 @dataclass(frozen=True, kw_only=True)
 class MriUnit(Acquired, WorkUnit):
     """`templates` are the finished images but for pixels and method: one a frame, or one a partition.
 
-    `support` is on the recon grid.
+    The frames are `contrasts`, or else times. Those at the places `lent` only help the others, and give no
+    image. `support` is on the recon grid.
     """
 
     name: str
     templates: list[Image]
+    contrasts: bool = False
+    lent: frozenset[int] = frozenset()
     support: Array | None = None
     chain: Any = None
 
@@ -42,7 +46,9 @@ class MriUnit(Acquired, WorkUnit):
         formed = unit._imaged(findings, cancelled, carry)
         if isinstance(formed, UnitResult):
             return formed.with_findings(findings, self.label)
-        images = unit._labelled(unit._combined(formed), formed)
+        pixels, crop = unit._combined(formed)
+        unit._check(pixels, formed, crop, findings)
+        images = unit._labelled(pixels, formed)
         result = UnitResult(images, history=formed.solved.history, carry=self._carry(formed))
         return result.with_findings(findings, self.label)
 
@@ -91,23 +97,33 @@ class MriUnit(Acquired, WorkUnit):
         method: Mapping[str, Any],
     ) -> list[Image]:
         formed = Formed(solved=Solved(components, dict(method)), fov_mm=fov_mm, mixing=mixing, bands=bands)
-        return self._labelled(self._combined(formed), formed)
+        return self._labelled(self._combined(formed)[0], formed)
 
     def _partial_bands(self, formed: Formed) -> dict[int, partial_fourier.Band]:
         completes = self.settings.partial_fourier and self.settings.solver != "zero-filled"
         return {axis: band for axis, band in formed.bands.items() if band and completes}
 
-    def _combined(self, formed: Formed) -> Array:
+    def _combined(self, formed: Formed) -> tuple[Array, Crop]:
         """The root sum of squares of the components, in the recon space."""
         recon, dimensions, total = self.encoding.recon, len(formed.fov_mm), np.zeros(1, np.float32)
         for image in formed.solved.images:
             for axis, band in self._partial_bands(formed).items():
                 image = partial_fourier.completed(image, axis, band)
-            image = recon_space.resampled(image, formed.fov_mm, recon)
-            total = total + energy(recon_space.cropped(image, dimensions, recon))
+            total = total + energy(recon_space.resampled(image, formed.fov_mm, recon))
+        kept = recon_space.cropped(total, dimensions, recon)
+        crop = Crop(float(total.sum()), float(kept.sum()), kept.size / total.size)
         return recon_space.flipped(
-            np.sqrt(total) * np.float32(formed.mixing.unit), self.settings.flip, dimensions
-        )
+            np.sqrt(kept) * np.float32(formed.mixing.unit), self.settings.flip, dimensions
+        ), crop
+
+    def _check(self, pixels: Array, formed: Formed, crop: Crop, findings: Findings) -> None:
+        counters = ("slice", "contrast", "set", "repetition", "phase")
+        is_whole_scan = all(self.encoding.count(counter) == 1 for counter in counters)
+        noise_energy = len(formed.mixing.matrix) * (formed.mixing.sigma * formed.mixing.unit) ** 2
+        result_check.check_not_empty(pixels, noise_energy if is_whole_scan else None, findings)
+        result_check.check_fit(formed.solved.fit, next(iter(self.frames[0])).trajectory is None, findings)
+        for each in filter(None, (formed.crop, crop)):
+            result_check.check_crop(each, findings)
 
     def _labelled(self, pixels: Array, formed: Formed) -> list[Image]:
         method = {**formed.solved.method, **formed.method}

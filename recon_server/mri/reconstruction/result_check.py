@@ -1,0 +1,166 @@
+"""The last net: marks an image SUSPECT if it cannot explain its measurements, is empty, or was cropped away.
+
+Each test costs a few dot products, or a few hundred pixels. Each limit lies well beyond the largest value on
+clean scans, real and simulated, which docs/results/mri-reconstruction.md lists.
+"""
+
+from dataclasses import astuple, dataclass, replace
+from operator import add
+from typing import Self
+
+import numpy as np
+
+from recon_server import cs
+from recon_server.core.findings import Findings
+from recon_server.cs.arrays import Array, energy, inner
+from recon_server.cs.fourier import to_image
+from recon_server.mri.reconstruction.kspace import Lines, resized
+
+# The shares of the data's amplitude that imperfect maps, flow and breathing may leave unexplained. In a small
+# matrix the ringing of edges reaches beyond the maps, in proportion to the pixel's size.
+_TOLERATED_BY_SOLVER, _TOLERATED_IN_STRIPS, _TOLERATED_PIXELS = 0.05, 0.03, 3.5
+_NOISE_MARGIN = 2.0  # on the noise's energy, which is only estimated, and is not white without a noise scan
+
+_STRIPS, _STRIP_PIXELS, _STRIPS_IN_FIELD = 96, 8, 12  # a strip is short against the coils' own variation
+_LAYERS = 2  # of tissue in one pixel: the object's, and one that folds over it
+
+_CROPPED_DENSITY = 3.0  # anatomy may run out of the field, but is not so much brighter there than inside
+_CENTRAL_LINES = 3
+_NOISE_BLOCK, _BRIGHTEST_NOISE = 8, 2.5  # no block of 8 x 8 noise pixels has such a multiple of their energy
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Energies: of some measurements, of what the image leaves unexplained in them, of their noise, and of
+    what is `tolerated` beyond that."""
+
+    data: float = 0.0
+    residual: float = 0.0
+    noise: float = 0.0
+    tolerated: float = 0.0
+
+    def __add__(self, other: Self) -> "Fit":
+        return Fit(*map(add, astuple(self), astuple(other)))
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the data's amplitude that neither the image nor the noise accounts for."""
+        return float(max(self.residual - _NOISE_MARGIN * self.noise, 0) / (self.data or 1)) ** 0.5
+
+    @property
+    def is_poor(self) -> bool:
+        return self.residual > _NOISE_MARGIN * self.noise + self.tolerated
+
+
+@dataclass(frozen=True)
+class Crop:
+    """The energy before a crop and after it, and the share of the pixels that it kept."""
+
+    before: float
+    after: float
+    share: float
+
+    @property
+    def lost_the_object(self) -> bool:
+        lost = self.before - self.after
+        is_denser_outside = lost * self.share > _CROPPED_DENSITY * self.after * (1 - self.share)
+        return self.share < 1 and lost > self.after and is_denser_outside
+
+
+def fit_of_solution(problem: cs.Problem, image: Array, gradient: Array) -> Fit:
+    """‖A x - y‖² = ‖y‖² - <x, Aᴴy> + <x, gradient>, which needs no further transform."""
+    data = inner(problem.data, problem.data)
+    residual = data - inner(image, problem.adjoint_data) + inner(image, gradient)
+    share = max(_TOLERATED_BY_SOLVER, _TOLERATED_PIXELS / min(image.shape[-2:]))
+    return Fit(data, residual, _samples(problem) * (problem.noise or 0) ** 2, share**2 * data)
+
+
+def with_ghosts(fit: Fit, images: Array, phase_axes: tuple[int, ...]) -> Fit:
+    """A second set of maps (set, frame, y, x) would explain ghosts too. But what folds over lies near the
+    edges, so what the second set holds in the middle third of the field counts as unexplained."""
+    middle = images[1]
+    for axis in phase_axes:
+        middle = resized(middle, middle.shape[axis - 2] // 3, axis - 2)
+    share = float(energy(middle).sum() / (energy(images).sum() or 1))
+    return replace(fit, residual=fit.residual + share * fit.data)
+
+
+def _samples(problem: cs.Problem) -> float:
+    if isinstance(problem.operator, cs.CartesianLines | cs.CartesianPoints):
+        return problem.data.size * float(problem.operator.mask.mean())
+    return problem.data.size
+
+
+def fit_of_coil_images(images: Array, sigma: float) -> Fit:
+    """For a plain transform (coil, frame, y, x), which reproduces any data and so has no residual.
+
+    What it must still obey is that the coils see one object: along a short strip of y, the coil images are
+    one pattern times the tissue, or two where it folds over. Lines that disagree smear other places'
+    patterns along y, and these show as further singular values.
+    """
+    coils, frames, rows, columns = images.shape
+    length = min(_STRIP_PIXELS, rows // _STRIPS_IN_FIELD)
+    if min(coils, length) <= _LAYERS:
+        return Fit()
+    frame, top, x = np.random.default_rng(0).integers([frames, rows - length, columns], size=(_STRIPS, 3)).T
+    strips = images[:, frame[:, None], top[:, None] + np.arange(length), x[:, None]].transpose(1, 2, 0)
+    values = np.linalg.eigvalsh(strips @ strips.conj().swapaxes(1, 2))
+    noise = _STRIPS * (coils - _LAYERS) * (length - _LAYERS) * sigma**2
+    data = float(values.sum())
+    return Fit(data, float(values[:, :-_LAYERS].sum()), noise, _TOLERATED_IN_STRIPS**2 * data)
+
+
+def readout_crop(raw: Lines, columns: int) -> Crop | None:
+    """What cropping to `columns` does to the lines nearest the centre, which hold most of the energy."""
+    if columns >= raw.data.shape[-1]:
+        return None
+    nearest = np.argsort(np.abs(raw.lines) + np.abs(raw.planes), kind="stable")[:_CENTRAL_LINES]
+    profile = energy(to_image(raw.data[:, nearest].astype(complex), (-1,))).sum(axis=(0, 1))
+    return Crop(float(profile.sum()), float(resized(profile, columns, 0).sum()), columns / len(profile))
+
+
+def check_fit(fit: Fit, is_cartesian: bool, findings: Findings) -> None:
+    if fit.is_poor:
+        causes = (
+            "wrong line counters or centre, reference lines of another slice (maps=none), "
+            "or an object that folds over (map_sets=2)"
+            if is_cartesian
+            else "a wrong trajectory (trajectory_units, third_column), "
+            "or anatomy far outside the field (grid_oversampling=2)"
+        )
+        findings.suspect(
+            f"no image explains {fit.unexplained:.0%} of its measurements, beyond their noise. Likely "
+            f"causes: motion, spikes, readouts of different images under one set of counters, {causes}"
+        )
+
+
+def check_crop(crop: Crop, findings: Findings) -> None:
+    if crop.lost_the_object:
+        findings.suspect(
+            f"{1 - crop.after / crop.before:.0%} of its energy lies outside the header's recon space and was "
+            "cropped away. Likely causes: a wrong field of view in the header, an off-centre object, or "
+            "k-space whose sign alternates from sample to sample"
+        )
+
+
+def check_not_empty(pixels: Array, noise_energy: float | None, findings: Findings) -> None:
+    """`noise_energy` is one pixel's. It is None where noise is no fault, as in a slice beside the body."""
+    if not pixels.any():
+        findings.suspect(
+            "it is empty: every pixel is zero. Likely causes: readouts that hold only zeros, a `support` "
+            "that misses the object, or too large a `weight`"
+        )
+    elif noise_energy and _brightest_block(pixels) < _BRIGHTEST_NOISE * noise_energy:
+        findings.suspect(
+            "it is empty: nothing stands above the noise. Likely causes: no excitation, an unplugged coil, "
+            "a noise scan without its flag, or an array that is no k-space"
+        )
+
+
+def _brightest_block(pixels: Array) -> float:
+    """The largest mean energy of a block, in the brightest of the planes (plane, y, x)."""
+    plane = pixels[pixels.reshape(len(pixels), -1).max(axis=1).argmax()]
+    side = min(_NOISE_BLOCK, *plane.shape)
+    rows, columns = (size // side for size in plane.shape)
+    blocks = energy(plane[: rows * side, : columns * side]).reshape(rows, side, columns * side).sum(axis=1)
+    return float(blocks.reshape(rows, columns, side).sum(axis=2).max()) / side**2
