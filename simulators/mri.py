@@ -1,7 +1,9 @@
 """A virtual MRI scanner."""
 
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -23,7 +25,8 @@ _NOISE_READOUTS, _NOISE_SAMPLES = 32, 1024
 def simulate_mri(**design: Any) -> Simulation:
     """Takes the fields of `MriDesign`.
 
-    The truth is the root sum of squares of the noiseless, fully sampled coils before they couple.
+    The truth is the root sum of squares of the noiseless, fully sampled coils before they couple, series
+    after series.
     """
     return _Scanner(MriDesign(**design)).run()
 
@@ -31,6 +34,16 @@ def simulate_mri(**design: Any) -> Simulation:
 def simulate_cine(**design: Any) -> Simulation:
     """`simulate_mri` with the beating heart: 256 x 256, 24 phases and a TR of 3 ms by default."""
     return simulate_mri(**{"phantom": "cardiac", "phases": 24, "acceleration": 8, **design})
+
+
+class _Segment(NamedTuple):
+    beat: int
+    phase: int
+    contrast: tuple[int, int]
+    steps: Array
+    data: Array
+    mask: Array
+    path: Array | None
 
 
 class _Scanner:
@@ -41,7 +54,7 @@ class _Scanner:
         matrix = coupling(design.coils, self._rng) if design.noise else np.eye(design.coils)
         self._coupling = matrix.astype(np.complex64)
         self._chunks: list[Chunk] = []
-        self._truth: list[Array] = []
+        self._truth: dict[tuple[int, int], list[Array]] = {each: [] for each in design.contrasts}
         self._count = 0
 
     def run(self) -> Simulation:
@@ -56,71 +69,100 @@ class _Scanner:
                 self._slice(index)
         steps = design.size if design.is_cartesian else len(self._trajectory(0))
         scan = Scan(Header("mri", design.header(steps)), partial(iter, self._chunks), self._count)
-        return Simulation(scan, np.stack(self._truth), partial(write_dataset, scan=scan), design.tr_ms / 1000)
+        truth = np.stack([image for series in self._truth.values() for image in series])
+        return Simulation(scan, truth, partial(write_dataset, scan=scan), design.tr_ms / 1000)
 
     def _slice(self, index: int) -> None:
-        """Segmented, as cine is: each heartbeat takes a few readouts of every phase."""
-        design, subject = self._design, self._subject
+        """Segmented, as cine is: each heartbeat takes a few readouts of every phase, echo and set."""
+        design = self._design
         offset = index - (design.slices - 1) / 2
-        z = 0.6 * offset / design.slices
-        per_beat = max(round(_HEARTBEAT_MS / design.phases / design.tr_ms), 1) if design.phases > 1 else 16
-        segments = []
+        segments: list[_Segment] = []
         for phase in range(design.phases):
-            still = subject.coil_images(z, phase / design.phases)
-            kspace = subject.on_grid(still)
-            self._truth.append(truth_of(kspace))
-            trajectory = None if design.is_cartesian else self._trajectory(phase)
-            mask = self._mask(phase) if trajectory is None else np.ones(trajectory.shape[:2], bool)
-            steps = np.flatnonzero(mask.any(axis=1))
-            data = kspace if trajectory is None else subject.along(still, trajectory)
-            for beat, start in enumerate(range(0, len(steps), per_beat)):
-                if design.breathing and beat:
-                    breath = np.sin(np.pi * beat * _HEARTBEAT_MS / _BREATH_MS) ** 4
-                    moved = subject.coil_images(z, phase / design.phases, breath)
-                    data = subject.on_grid(moved) if trajectory is None else subject.along(moved, trajectory)
-                taken = steps[start : start + per_beat]
-                path = None if trajectory is None else trajectory[taken]
-                segments.append((beat, phase, taken, data[:, taken], mask[taken], path))
-        segments.sort(key=lambda segment: segment[:2])
-        for number, (_, phase, taken, data, mask, path) in enumerate(segments, 1):
+            mask = None
+            for contrast in design.contrasts:
+                if design.is_cartesian and (mask is None or design.vary_lines):
+                    mask = self._mask(phase)
+                segments += self._segments(0.6 * offset / design.slices, phase, contrast, mask)
+        segments.sort(key=lambda segment: (segment.beat, segment.phase))
+        for segment in segments:
             self._acquire(
-                data,
-                mask,
-                path,
-                is_last=number == len(segments),
-                kspace_encode_step_1=taken,
+                segment.data,
+                segment.mask,
+                segment.path,
+                is_last=segment is segments[-1],
+                kspace_encode_step_1=segment.steps,
                 slice=index,
-                phase=phase,
+                phase=segment.phase,
+                contrast=segment.contrast[0],
+                set=segment.contrast[1],
                 position=(0, 0, offset * THICKNESS_MM),
-                physiology_time_stamp=(round(phase * _HEARTBEAT_MS / design.phases / _TICK_MS), 0, 0),
+                physiology_time_stamp=(round(segment.phase * _HEARTBEAT_MS / design.phases / _TICK_MS), 0, 0),
             )
 
-    def _volume(self) -> None:
+    def _segments(
+        self, z: float, phase: int, contrast: tuple[int, int], mask: Array | None
+    ) -> Iterator[_Segment]:
+        """One image's readouts, by heartbeat. Without a `mask` they follow the trajectory."""
         design, subject = self._design, self._subject
-        depths = (np.arange(design.partitions) - design.partitions // 2) / (design.partitions / 2)
+        per_beat = max(round(_HEARTBEAT_MS / design.phases / design.tr_ms), 1) if design.phases > 1 else 16
+        still = subject.coil_images(z, phase / design.phases, 0, contrast)
+        data = subject.on_grid(still)
+        self._truth[contrast].append(truth_of(data))
+        trajectory = None
+        if mask is None:
+            trajectory = self._trajectory(phase)
+            mask, data = np.ones(trajectory.shape[:2], bool), subject.along(still, trajectory)
+        steps = np.flatnonzero(mask.any(axis=1))
+        for beat, start in enumerate(range(0, len(steps), per_beat)):
+            if design.breathing and beat:
+                breath = np.sin(np.pi * beat * _HEARTBEAT_MS / _BREATH_MS) ** 4
+                moved = subject.coil_images(z, phase / design.phases, breath, contrast)
+                data = subject.on_grid(moved) if trajectory is None else subject.along(moved, trajectory)
+            taken = steps[start : start + per_beat]
+            path = None if trajectory is None else trajectory[taken]
+            yield _Segment(beat, phase, contrast, taken, data[:, taken], mask[taken], path)
+
+    def _volume(self) -> None:
+        design = self._design
         trajectory = None if design.is_cartesian else self._trajectory(0)
-        planes = []
-        for z in depths:  # each partition is the mean of two thinner ones
-            images = sum(subject.coil_images(z + part / design.partitions) for part in (-0.5, 0.5)) / 2
-            kspace = subject.on_grid(np.asarray(images))
-            self._truth.append(truth_of(kspace))
-            planes.append(kspace if trajectory is None else subject.along(np.asarray(images), trajectory))
-        spectrum = np.stack(planes[design.partitions // 2 :] + planes[: design.partitions // 2])
-        del planes
-        spectrum = scipy.fft.fft(spectrum, axis=0, norm="ortho", overwrite_x=True)
-        mask = (
-            self._volume_mask() if trajectory is None else np.ones((design.partitions, len(trajectory)), bool)
-        )
-        partitions = np.flatnonzero(mask.any(axis=1))
-        for partition in partitions:
-            steps = np.flatnonzero(mask[partition])
+        spectra = {contrast: self._volume_spectrum(contrast, trajectory) for contrast in design.contrasts}
+        if trajectory is None:
+            masks = [self._volume_mask() for _ in range(len(spectra) if design.vary_lines else 1)]
+        else:
+            masks = [np.ones((design.partitions, len(trajectory)), bool)]
+        planes = [
+            (partition, contrast, np.flatnonzero(mask[partition]))
+            for partition in range(design.partitions)
+            for contrast, mask in zip(spectra, cycle(masks), strict=False)
+            if mask[partition].any()
+        ]
+        for number, (partition, contrast, steps) in enumerate(planes, 1):
             self._acquire(
-                spectrum[partition - design.partitions // 2][:, steps],
+                spectra[contrast][partition - design.partitions // 2][:, steps],
                 trajectory=trajectory,
-                is_last=partition == partitions[-1],
+                is_last=number == len(planes),
                 kspace_encode_step_1=steps,
                 kspace_encode_step_2=partition,
+                contrast=contrast[0],
+                set=contrast[1],
             )
+
+    def _volume_spectrum(self, contrast: tuple[int, int], trajectory: Array | None) -> Array:
+        """(kz, coil, line, sample), with kz = 0 first."""
+        design, subject = self._design, self._subject
+        depths = (np.arange(design.partitions) - design.partitions // 2) / (design.partitions / 2)
+        planes = []
+        for z in depths:  # each partition is the mean of two thinner ones
+            halves = (
+                subject.coil_images(z + part / design.partitions, 0, 0, contrast) for part in (-0.5, 0.5)
+            )
+            images = np.asarray(sum(halves) / 2)
+            kspace = subject.on_grid(images)
+            self._truth[contrast].append(truth_of(kspace))
+            planes.append(kspace if trajectory is None else subject.along(images, trajectory))
+        spectrum = np.stack(planes[design.partitions // 2 :] + planes[: design.partitions // 2])
+        del planes
+        return np.asarray(scipy.fft.fft(spectrum, axis=0, norm="ortho", overwrite_x=True))
 
     def _mask(self, phase: int) -> Array:
         """(ky, kx). Frames share their calibration, so each has a smaller centre."""
@@ -166,6 +208,7 @@ class _Scanner:
         coils, count, samples = data.shape
         white = self._rng.standard_normal((count, coils, 2 * samples), np.float32).view(np.complex64)
         noisy = self._coupling @ (data.transpose(1, 0, 2) + white * np.float32(self._design.noise / 2**0.5))
+        noisy = noisy.conj() if self._design.has_opposite_sign else noisy
         heads = np.zeros(count, ACQUISITION_HEADER)
         heads["version"], heads["sample_time_us"] = 1, _DWELL_US
         heads["number_of_samples"] = samples

@@ -1,6 +1,9 @@
 """What a simulated MRI scan is to be, and its MRD header."""
 
+import math
 from dataclasses import dataclass
+from itertools import product
+from xml.sax.saxutils import escape
 
 from recon_server.core.errors import InputError
 from recon_server.core.text import quoted
@@ -12,7 +15,12 @@ THICKNESS_MM = 5.0
 
 @dataclass(frozen=True)
 class MriDesign:
-    """`noise` is per coil, as a fraction of the brightest tissue. `partitions` above 1 makes the scan 3-D."""
+    """`noise` is per coil, as a fraction of the brightest tissue. `partitions` above 1 makes the scan 3-D.
+
+    `t2_ms` is that of tissue half as bright as the brightest. `off_resonance_hz` scales a smooth field.
+    `flow_rad` adds a second set, in which a vessel has that phase. The echoes and sets all have the same
+    lines, unless `vary_lines`. A `vendor` is named in the header; Siemens has the opposite sign of k-space.
+    """
 
     phantom: str = "shepp-logan"
     size: int = 256
@@ -27,6 +35,13 @@ class MriDesign:
     breathing: bool = False
     tr_ms: float = 3.0
     seed: int = 0
+    vendor: str = ""
+    echoes: int = 1
+    echo_spacing_ms: float = 10.0
+    t2_ms: float = 60.0
+    off_resonance_hz: float = 0.0
+    flow_rad: float = 0.0
+    vary_lines: bool = False
 
     def __post_init__(self) -> None:
         for name, known in (("phantom", PHANTOMS), ("sampling", SAMPLINGS)):
@@ -38,6 +53,27 @@ class MriDesign:
             raise InputError("a 3-D scan has one slab and one phase, and no k-t or spiral sampling")
         if not 0 <= self.ejection_fraction <= 0.85:
             raise InputError("the ejection fraction must be from 0 to 0.85")
+        if not (self.echoes >= 1 and 0 < self.echo_spacing_ms < math.inf and self.t2_ms > 0):
+            raise InputError("the number of echoes, their spacing and T2 must be above 0")
+        if not math.isfinite(self.off_resonance_hz + self.flow_rad):
+            raise InputError("the off-resonance and the flow's phase must be finite")
+
+    @property
+    def sets(self) -> int:
+        return 2 if self.flow_rad else 1
+
+    @property
+    def contrasts(self) -> list[tuple[int, int]]:
+        """Each (echo, set), in the order of the series."""
+        return list(product(range(self.echoes), range(self.sets)))
+
+    @property
+    def echo_times_ms(self) -> list[float]:
+        return [self.tr_ms / 2 + echo * self.echo_spacing_ms for echo in range(self.echoes)]
+
+    @property
+    def has_opposite_sign(self) -> bool:
+        return "siemens" in self.vendor.lower()
 
     @property
     def is_cartesian(self) -> bool:
@@ -61,15 +97,20 @@ class MriDesign:
                 ("kspace_encoding_step_2", self.partitions, self.partitions // 2),
                 ("slice", self.slices, 0),
                 ("phase", self.phases, 0),
+                *[("contrast", self.echoes, 0)] * (self.echoes > 1),
+                *[("set", self.sets, 0)] * (self.sets > 1),
             )
         )
+        vendor = f"<systemVendor>{escape(self.vendor)}</systemVendor>" if self.vendor else ""
+        tr_ms = self.tr_ms + (self.echoes - 1) * self.echo_spacing_ms
+        echo_times = "".join(f"<TE>{time}</TE>" for time in self.echo_times_ms)
         return f"""<?xml version="1.0" encoding="UTF-8"?>
 <ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
   <measurementInformation>
     <patientPosition>HFS</patientPosition><protocolName>simulated {self.phantom}</protocolName>
   </measurementInformation>
   <acquisitionSystemInformation>
-    <relativeReceiverNoiseBandwidth>1</relativeReceiverNoiseBandwidth>
+    {vendor}<relativeReceiverNoiseBandwidth>1</relativeReceiverNoiseBandwidth>
   </acquisitionSystemInformation>
   <experimentalConditions><H1resonanceFrequency_Hz>63870000</H1resonanceFrequency_Hz></experimentalConditions>
   <encoding>
@@ -79,7 +120,7 @@ class MriDesign:
     <trajectory>{"cartesian" if self.is_cartesian else self.sampling}</trajectory>
   </encoding>
   <sequenceParameters>
-    <TR>{self.tr_ms}</TR><TE>{self.tr_ms / 2}</TE><flipAngle_deg>60</flipAngle_deg>
+    <TR>{tr_ms}</TR>{echo_times}<flipAngle_deg>60</flipAngle_deg>
     <sequence_type>SSFP</sequence_type>
   </sequenceParameters>
 </ismrmrdHeader>

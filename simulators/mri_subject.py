@@ -9,6 +9,7 @@ import scipy.fft
 from recon_server.simulators import head
 from recon_server.simulators.cardiac import Torso
 from recon_server.simulators.coils import sensitivities
+from recon_server.simulators.mri_contrasts import weighting
 from recon_server.simulators.mri_design import MriDesign
 from recon_server.simulators.simulation import Array
 
@@ -35,10 +36,15 @@ class Subject:
         maps: Array = spread @ coarse.astype(np.complex64) @ spread.T
         return maps
 
-    def coil_images(self, z: float, cycle: float = 0.0, breath: float = 0.0) -> Array:
-        images: Array = self._maps(z) * self._phantom(
-            self._axis[None, :], -self._axis[:, None], z, cycle, breath
-        )
+    def coil_images(
+        self, z: float, cycle: float = 0.0, breath: float = 0.0, contrast: tuple[int, int] = (0, 0)
+    ) -> Array:
+        """`contrast` is (echo, set)."""
+        x, y = self._axis[None, :], -self._axis[:, None]
+        tissue = self._phantom(x, y, z, cycle, breath)
+        if any(contrast) or self._design.off_resonance_hz:
+            tissue = tissue * weighting(self._design, tissue, x, y, *contrast)
+        images: Array = self._maps(z) * tissue
         return images
 
     def on_grid(self, coil_images: Array) -> Array:

@@ -12,6 +12,8 @@ Count = Annotated[int, typer.Option(min=1)]
 Acceleration = Annotated[float, typer.Option("--acceleration", "-R", min=1)]
 Sampling = Annotated[str, typer.Option(help="variable-density, regular, k-t, poisson, radial or spiral.")]
 Noise = Annotated[float, typer.Option(min=0, help="Per coil, as a fraction of the brightest tissue.")]
+Vendor = Annotated[str, typer.Option(help="Named in the header. Siemens has the opposite sign of k-space.")]
+Flow = Annotated[float, typer.Option(help="Adds a second set, in which a vessel has this phase.")]
 
 
 @app.command()
@@ -26,6 +28,17 @@ def mri(
     acceleration: Acceleration = 4,
     sampling: Sampling = "variable-density",
     noise: Noise = 0.01,
+    echoes: Count = 1,
+    echo_spacing_ms: Annotated[float, typer.Option(help="Between echoes.")] = 10,
+    t2_ms: Annotated[
+        float, typer.Option(help="Of mid-grey tissue; brighter tissue decays more slowly.")
+    ] = 60,
+    off_resonance_hz: Annotated[float, typer.Option(help="The size of a smooth field error.")] = 0,
+    flow_rad: Flow = 0,
+    vary_lines: Annotated[
+        bool, typer.Option("--vary-lines", help="Other lines in each echo and set.")
+    ] = False,
+    vendor: Vendor = "",
     seed: Seed = 0,
     pace: Pace = 1,
     protocol: ProtocolName = "auto",
@@ -35,7 +48,11 @@ def mri(
     from recon_server.simulators.mri import simulate_mri
 
     shared = {"size": size, "coils": coils, "slices": slices, "acceleration": acceleration, "noise": noise}
-    simulation = simulate_mri(phantom=phantom, partitions=partitions, sampling=sampling, seed=seed, **shared)
+    decay = {"echoes": echoes, "echo_spacing_ms": echo_spacing_ms, "t2_ms": t2_ms, "vary_lines": vary_lines}
+    phase = {"off_resonance_hz": off_resonance_hz, "flow_rad": flow_rad, "vendor": vendor}
+    simulation = simulate_mri(
+        phantom=phantom, partitions=partitions, sampling=sampling, seed=seed, **shared, **decay, **phase
+    )
     emit(simulation, output, to, pace, protocol, assignments)
 
 
@@ -52,6 +69,8 @@ def cine(
     acceleration: Acceleration = 8,
     sampling: Sampling = "variable-density",
     noise: Noise = 0.01,
+    flow_rad: Flow = 0,
+    vendor: Vendor = "",
     seed: Seed = 0,
     pace: Pace = 1,
     protocol: ProtocolName = "auto",
@@ -63,7 +82,7 @@ def cine(
     shared = {"size": size, "coils": coils, "slices": slices, "acceleration": acceleration, "noise": noise}
     heart = {"phases": phases, "ejection_fraction": ejection_fraction, "breathing": breathing}
     emit(
-        simulate_cine(sampling=sampling, seed=seed, **shared, **heart),
+        simulate_cine(sampling=sampling, seed=seed, flow_rad=flow_rad, vendor=vendor, **shared, **heart),
         output,
         to,
         pace,
