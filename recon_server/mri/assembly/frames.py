@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from recon_server.core.modality import Context
 from recon_server.mrd.header import Encoding
+from recon_server.mri.assembly import echo_planar
 from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.reconstruction import trajectory
 from recon_server.mri.settings import MriSettings
@@ -21,6 +22,7 @@ class Frame:
     incomplete: bool
     is_cartesian: bool
     is_direct: bool
+    is_epi: bool = False
 
     @property
     def needs_coil_maps(self) -> bool:
@@ -44,7 +46,8 @@ def frame_of(
     is_direct = settings.solver == "zero-filled" or (
         settings.solver == "auto" and is_cartesian and _is_fully_sampled(readouts)
     )
-    return Frame(readouts, navigators, incomplete, is_cartesian, is_direct)
+    is_epi = is_cartesian and echo_planar.is_epi(readouts, encoding)
+    return Frame(readouts, navigators, incomplete, is_cartesian, is_direct, is_epi)
 
 
 def _is_fully_sampled(readouts: Readouts) -> bool:

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from recon_server import cs
 from recon_server.core.errors import UnsupportedError
 from recon_server.core.findings import Findings
-from recon_server.core.modality import UnitResult
 from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image
 from recon_server.cs.kernels import cores
@@ -19,8 +17,9 @@ from recon_server.cs.operators.nufft import NonCartesian, density_weights
 from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.corrections.coils import Mixing
 from recon_server.mri.corrections.gradient_delays import estimate_delays
+from recon_server.mri.reconstruction.formed import Formed, Previous, Solved
 from recon_server.mri.reconstruction.self_calibration import calibration_block, object_extent_mm
-from recon_server.mri.reconstruction.solving import Solved, Task, solve
+from recon_server.mri.reconstruction.solving import Task, solve
 from recon_server.mri.reconstruction.trajectory import Convention, Samples, is_radial, pixel_mm
 from recon_server.mri.reconstruction.unit import MriUnit
 
@@ -40,14 +39,13 @@ class NonCartesianUnit(MriUnit):
             8 * pixels * (6 * self.frames[0].coils + 40 * planes) + 4 * sum(f.nbytes for f in self.frames)
         )
 
-    def _imaged(self, findings: Findings, cancelled: Callable[[], bool], carry: Any) -> UnitResult:
+    def _imaged(self, findings: Findings, cancelled: Callable[[], bool], previous: Previous | None) -> Formed:
         is_stack = self.encoding.encoded.matrix[2] > 1
         planes = self._slices_of_stack() if is_stack else [self.convention.samples(f) for f in self.frames]
         data, radii = np.hstack([p.data for p in planes]), np.hypot(*np.vstack([p.points for p in planes]).T)
         mixing = Mixing.of(data, data[:, radii >= 0.8 * radii.max()][:, :20_000], self.whitening)
         mixing = mixing.compressed(data[:, radii <= np.quantile(radii, 0.25)], self.settings.coils)
         planes = [replace(plane, data=mixing(plane.data)) for plane in planes]
-        warnings: list[str] = []
         corrections = {}
         if self.settings.delay_correction and is_radial(self.frames[0]):
             probe = planes[len(planes) // 2] if is_stack else Samples.joined(planes)
@@ -65,18 +63,13 @@ class NonCartesianUnit(MriUnit):
                 problems = (task.model(np.ones((1, *shape)), slice(c, c + 1)) for c in range(task.coils))
                 images = np.stack([problem.adjoint_data.reshape(-1, *shape) for problem in problems])
                 return Solved(images, {"solver": "zero-filled"}, {})
-            previous = None if carry is None else carry[0] * np.float32(carry[1] / mixing.unit)
-            return solve(replace(task, previous=previous), self.settings, cancelled, warnings)
+            start = None if previous is None else previous.start_for(mixing)
+            return solve(replace(task, previous=start), self.settings, cancelled, findings)
 
         results = [solved([plane]) for plane in planes] if is_stack else [solved(planes)]
-        images, middle = (
-            np.concatenate([result.images for result in results], axis=1),
-            results[len(results) // 2],
-        )
-        method = middle.method | self.convention.summary | corrections | {"grid": "{1}x{0}".format(*shape)}
+        method = self.convention.summary | corrections | {"grid": "{1}x{0}".format(*shape)}
         fov_mm += self.encoding.encoded.fov_mm[2:] if is_stack else ()
-        carry = None if self.chain is None else (images, mixing.unit)
-        return UnitResult(self._images(images, fov_mm, {}, mixing, method), warnings, middle.history, carry)
+        return Formed(solved=Solved.stacked(results), fov_mm=fov_mm, mixing=mixing, method=method)
 
     def _slices_of_stack(self) -> list[Samples]:
         """A stack of stars or spirals, transformed along z."""
