@@ -3,6 +3,7 @@
 import math
 import os
 import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,11 @@ def zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     return on_disk(shape, dtype) if is_large else np.zeros(shape, dtype)
 
 
-def on_disk(shape: tuple[int, ...], dtype: Any) -> Array:
+def on_disk(shape: tuple[int, ...], dtype: Any, folder: Path | None = None) -> Array:
     """Zeros, mapped from a file that has no name and goes with the array's last view, or with the process."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     try:
-        with tempfile.TemporaryFile(dir=_folder()) as file:
+        with tempfile.TemporaryFile(dir=folder or _default_folder()) as file:
             if hasattr(os, "posix_fallocate"):  # else a full disk kills the process at a later write
                 os.posix_fallocate(file.fileno(), 0, size)
             return np.memmap(file, dtype, "r+", shape=shape)
@@ -35,9 +36,9 @@ def on_disk(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def is_on_disk(array: Array) -> bool:
-    return isinstance(array, np.memmap) and array.base is not None and array.mode is not None
+    return isinstance(array, np.memmap) and array.mode == "r+"
 
 
-def _folder() -> str | None:
+def _default_folder() -> str | None:
     """/tmp is often held in memory, and /var/tmp is not."""
     return "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else None

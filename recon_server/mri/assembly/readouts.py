@@ -1,13 +1,19 @@
 """Readouts as they came from the scanner."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from recon_server.core import scratch
 from recon_server.core.errors import InputError
 from recon_server.cs.arrays import Array
 from recon_server.mrd.layout import ACQUISITION_HEADER
+
+# Samples on disk count for this share of their size, so that the limit on memory bounds the disk too.
+_DISK_WEIGHT = 16
+_SHELF_SAMPLES = 1 << 24
 
 
 class Readout(NamedTuple):
@@ -20,11 +26,43 @@ class Readout(NamedTuple):
     partition: int
     number: int
 
+    @property
+    def nbytes(self) -> int:
+        """What it counts for against the limit on memory."""
+        return self.data.nbytes // (_DISK_WEIGHT if scratch.is_on_disk(self.data) else 1)
+
+    @property
+    def header(self) -> Array:
+        head: Array = np.frombuffer(self.head, ACQUISITION_HEADER)[0]
+        return head
+
+    def with_header(self, **fields: int) -> "Readout":
+        heads = np.frombuffer(self.head, ACQUISITION_HEADER).copy()
+        for name, value in fields.items():
+            heads[name] = value
+        return self._replace(head=heads.tobytes())
+
+
+class Shelf:
+    """Moves readouts' samples to disk, one after another."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self._folder = folder
+        self._free: Array = np.zeros(0, np.complex64)
+
+    def stored(self, readout: Readout) -> Readout:
+        size = readout.data.size
+        if size > len(self._free):
+            self._free = scratch.on_disk((max(size, _SHELF_SAMPLES),), np.complex64, self._folder)
+        data, self._free = self._free[:size].reshape(readout.data.shape), self._free[size:]
+        data[...] = readout.data
+        return readout._replace(data=data)
+
 
 class Readouts:
     def __init__(self, readouts: Iterable[Readout] = ()) -> None:
         self._readouts = list(readouts)
-        self.nbytes = sum(readout.data.nbytes for readout in self._readouts)
+        self.nbytes = sum(readout.nbytes for readout in self._readouts)
 
     def __len__(self) -> int:
         return len(self._readouts)
@@ -32,12 +70,24 @@ class Readouts:
     def __iter__(self) -> Iterator[Readout]:
         return iter(self._readouts)
 
+    def __getitem__(self, index: int) -> Readout:
+        return self._readouts[index]
+
     def __add__(self, other: "Readouts") -> "Readouts":
         return Readouts([*self, *other])
 
     def append(self, readout: Readout) -> None:
         self._readouts.append(readout)
-        self.nbytes += readout.data.nbytes
+        self.nbytes += readout.nbytes
+
+    def mapped(self, change: Callable[[Readout], Array]) -> "Readouts":
+        """With each readout's samples replaced by `change(readout)`. What was on disk stays on disk."""
+        shelf, changed = Shelf(), Readouts()
+        for readout in self:
+            new = readout._replace(data=change(readout))
+            needs_shelf = scratch.is_on_disk(readout.data) and new.data is not readout.data
+            changed.append(shelf.stored(new) if needs_shelf else new)
+        return changed
 
     @property
     def coils(self) -> int:
@@ -52,19 +102,22 @@ class Readouts:
         return [readout.partition for readout in self]
 
     @property
+    def places(self) -> list[tuple[int, int]]:
+        """Each readout's (line, partition)."""
+        return [(readout.line, readout.partition) for readout in self]
+
+    @property
     def has_gaps(self) -> bool:
         """Whether any line is missing between the outermost ones."""
         lines, partitions = self.lines, self.partitions
         spanned = (max(lines) - min(lines) + 1) * (max(partitions) - min(partitions) + 1)
-        return len(set(zip(lines, partitions, strict=True))) < spanned
+        return len(set(self.places)) < spanned
 
     def headers(self) -> Array:
         return np.frombuffer(b"".join(readout.head for readout in self), ACQUISITION_HEADER)
 
     def central_header(self) -> Array:
-        central = min(self, key=lambda readout: abs(readout.line) + abs(readout.partition))
-        head: Array = np.frombuffer(central.head, ACQUISITION_HEADER)[0]
-        return head
+        return min(self, key=lambda readout: abs(readout.line) + abs(readout.partition)).header
 
     def with_coils(self, coils: int) -> "Readouts":
         return Readouts(readout for readout in self if len(readout.data) == coils)

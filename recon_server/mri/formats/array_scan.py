@@ -110,5 +110,8 @@ def _header(
     root = parse_xml(base or "<ismrmrdHeader/>", "the MRD header")
     for parent in root.iter():  # an array comes with no noise scan to depend on
         parent[:] = [child for child in parent if child.tag not in ("encoding", "measurementDependency")]
+    if base:  # it names the scanner's vendor, but an array has no orientation for a sign to agree with
+        sign = "<userParameterString><name>kspace_sign</name><value>usual</value></userParameterString>"
+        root.append(parse_xml(f"<userParameters>{sign}</userParameters>", "the user parameters"))
     root.append(parse_xml(f"<encoding>{encoding}</encoding>", "the encoding"))
     return ElementTree.tostring(root, "unicode")

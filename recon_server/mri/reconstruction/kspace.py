@@ -1,18 +1,23 @@
 """Cartesian readouts put in their places on a grid."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from recon_server.core import scratch
 from recon_server.core.errors import InputError
 from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image
 from recon_server.mrd.layout import Flag
 from recon_server.mri.assembly.readouts import Readouts
 
-CALIBRATION_SIZE = 24
+CALIBRATION_SIZE = 24  # the side of the central block that calibrates coils, as in the ESPIRiT paper
+# Integer data has a few samples that are 0 by chance. Any sampling pattern leaves out far more.
 _ZEROS_THAT_ARE_GAPS = 0.05
+_LONGEST_HALF_ECHO = 0.6
+_BLOCK_SAMPLES = 1 << 20
+_NONE = slice(0, 0)
 
 
 @dataclass(frozen=True)
@@ -29,8 +34,9 @@ class Lines:
 
     @property
     def is_whole_readouts(self) -> bool:
-        """False where readouts have holes, as when k-space was sampled in points."""
-        return bool(self.sampled[:, self.sampled.any(axis=0)].mean() > 1 - _ZEROS_THAT_ARE_GAPS)
+        """False where readouts have holes, as when k-space was sampled in points or in columns."""
+        columns = np.flatnonzero(self.sampled.any(axis=0))
+        return bool(self.sampled[:, columns[0] : columns[-1] + 1].mean() > 1 - _ZEROS_THAT_ARE_GAPS)
 
     @property
     def columns(self) -> Array:
@@ -51,12 +57,9 @@ class Lines:
 
     def along_x(self, columns: int) -> "Lines":
         """In (ky, x) space, cropped to the central `columns`."""
-        hybrid = np.empty((*self.data.shape[:2], columns), np.complex64)
-        step = max((1 << 20) // self.data[0].size, 1)  # a volume goes coil by coil, to bound the temporaries
-        for first in range(0, len(hybrid), step):
-            hybrid[first : first + step] = resized(
-                to_image(self.data[first : first + step], (-1,)), columns, -1
-            )
+        hybrid = scratch.zeros((*self.data.shape[:2], columns), np.complex64)
+        for coils in _coil_blocks(self.data):
+            hybrid[coils] = resized(to_image(self.data[coils], (-1,)), columns, -1)
         return replace(self, data=hybrid, sampled=np.ones((len(self.lines), 1), bool))
 
     def on_grid(self, planes: int, rows: int) -> tuple[Array, Array]:
@@ -82,38 +85,60 @@ class Lines:
 def place(readouts: Readouts, columns: int, planes: Iterable[int] | None = None) -> Lines:
     """Drop discarded samples, turn reversed readouts, and put k = 0 at `columns // 2`.
 
-    Where many samples are zero in every coil, they count as not sampled.
+    Where many samples are zero in every coil, they count as not sampled. A large result lies on disk.
     """
     pairs = np.column_stack([readouts.partitions if planes is None else list(planes), readouts.lines])
     places, slots = np.unique(pairs, axis=0, return_inverse=True)
-    total = np.zeros((readouts.coils, len(places), columns), np.complex64)
+    total = scratch.zeros((readouts.coils, len(places), columns), np.complex64)
     counts = np.zeros((len(places), columns), np.float32)
-    fields = readouts.headers()[["flags", "center_sample", "discard_pre", "discard_post"]].tolist()
-    for readout, slot, (flags, centre, first, last) in zip(readouts, slots.ravel(), fields, strict=True):
-        data, samples = readout.data, readout.data.shape[1]
-        stop, is_stated = samples - last, 0 < centre < samples or (centre == 0 and samples < columns * 0.6)
-        if flags & Flag.REVERSED:
-            data, centre, first, stop = data[:, ::-1], samples - 1 - centre, last, samples - first
-        if not is_stated:
-            centre = (first + stop) // 2
-        shift = columns // 2 - centre
-        first, stop = max(first, -shift), min(stop, columns - shift)
-        if first < stop:
-            total[:, slot, first + shift : stop + shift] += data[:, first:stop]
-            counts[slot, first + shift : stop + shift] += 1
-    if not np.isfinite(total.view(np.float32)).all():
-        raise readouts.non_finite_error()
+    for (data, span), slot in zip(aligned(readouts, columns), slots.ravel().tolist(), strict=True):
+        total[:, slot, span] += data
+        counts[slot, span] += 1
     if not counts.any():
         raise InputError(
             "no sample of the readouts lies in the encoded matrix; check their centre and discards"
         )
-    if counts.max() > 1:
-        total /= np.maximum(counts, 1)
-    sampled, filled = counts > 0, np.asarray(total.any(axis=0))
+    sampled, filled, has_repeats = counts > 0, np.zeros(counts.shape, bool), counts.max() > 1
+    for coils in _coil_blocks(total):
+        if not np.isfinite(total[coils].view(np.float32)).all():
+            raise readouts.non_finite_error()
+        if has_repeats:
+            total[coils] /= np.maximum(counts, 1)
+        filled |= total[coils].any(axis=0)
     if not 0 < filled.sum() < (1 - _ZEROS_THAT_ARE_GAPS) * sampled.sum():
         return Lines(total, sampled, places[:, 1], places[:, 0])
     kept = filled.any(axis=1)
-    return Lines(total[:, kept], filled[kept], places[kept, 1], places[kept, 0])
+    return Lines(total if kept.all() else total[:, kept], filled[kept], places[kept, 1], places[kept, 0])
+
+
+def aligned(readouts: Readouts, columns: int) -> Iterator[tuple[Array, slice]]:
+    """Each readout's valid samples in the order of rising kx, and which of the `columns` they fill."""
+    fields = readouts.headers()[["flags", "center_sample", "discard_pre", "discard_post"]].tolist()
+    for readout, (flags, stated, discard_pre, discard_post) in zip(readouts, fields, strict=True):
+        data, samples = readout.data, readout.data.shape[1]
+        first, stop = discard_pre, samples - discard_post
+        centre = stated if is_stated(stated, samples, columns) else None
+        if flags & Flag.REVERSED:
+            data, first, stop = data[:, ::-1], discard_post, samples - discard_pre
+            centre = None if centre is None else samples - 1 - centre
+        shift = columns // 2 - ((first + stop) // 2 if centre is None else centre)
+        first, stop = max(first, -shift), min(stop, columns - shift)
+        yield (
+            (data[:, first:stop], slice(first + shift, stop + shift))
+            if first < stop
+            else (data[:, :0], _NONE)
+        )
+
+
+def is_stated(centre_sample: int, samples: int, columns: int) -> bool:
+    """Converters leave the centre at 0, or past the end. 0 is believed only of about half an echo."""
+    return 0 < centre_sample < samples or (centre_sample == 0 and samples < columns * _LONGEST_HALF_ECHO)
+
+
+def _coil_blocks(data: Array) -> Iterator[slice]:
+    """A volume goes coil by coil, to bound the temporaries."""
+    step = max(_BLOCK_SAMPLES // data[0].size, 1)
+    return (slice(first, first + step) for first in range(0, len(data), step))
 
 
 def central_run(lines: Iterable[int]) -> int:
