@@ -39,6 +39,9 @@ def check(
         raise OptionError(_why_unused(key, name, options))
     if options.given("tau") is not None and options.given("weight") is not None:
         raise OptionError("tau and weight both set the ℓ1 weight; give only one")
+    for key in ("tanh_alpha", "tanh_c"):
+        if options.given(key) and (options.shrinkage or solver.defaults.get("shrinkage")) != "tanh":
+            raise OptionError(f"{key} needs shrinkage=tanh or solver=tanh-l1")
     if not solver.sparse:
         return
     if (solver.synthesis or options.given("sparsity")) and not _is_tight(options, transforms, ready):

@@ -22,6 +22,7 @@ __all__ = ["Result", "check", "solve"]
 
 _DEFAULTS = {"iterations": 100, "tolerance": 5e-4, "transform": "ti-wavelet"}
 _SIGNAL_DEFAULTS = {"iterations": 1000, "tolerance": 1e-6, "transform": "identity"}
+_REPORTED_IF_GIVEN = {"wavelet", "levels", "tanh_alpha", "tanh_c"}
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,13 @@ def solve(
         settings, transform = settings | {"transform": transform}, None
     given = Options(**settings)
     options = options.model_copy(update=given.model_dump(exclude_unset=True)) if options else given
+    check(options, ready=transform, dimensions=len(problem.operator.shape))
+    return _iterated(problem, _prepared(problem, options, transform), cancelled, observe)
+
+
+def _prepared(problem: Problem, options: Options, transform: Transform | None) -> Run:
+    """The solver's defaults under the user's options, and its prior."""
     shape = problem.operator.shape
-    check(options, ready=transform, dimensions=len(shape))
     name = "fista" if options.solver == "auto" else options.solver
     solver = SOLVERS[name]
     if transform is not None:
@@ -72,13 +78,23 @@ def solve(
     if solver.sparse:
         run.parameters["transform"] = options.transform
         run.transform = transform or TRANSFORMS[str(options.transform)](shape, options)
-        run.parameters |= options.model_dump(include={"wavelet", "levels"}, exclude_none=True)
+        run.parameters |= options.model_dump(include=_REPORTED_IF_GIVEN, exclude_none=True)
         if run.transform.orthogonal or solver.synthesis:
             run.problem = problem.with_support_in_model()
+    return run
 
-    image, stopped, started = np.zeros(shape, problem.operator.dtype), "converged", time.perf_counter()
-    for iteration, x in enumerate(solver.iterate(run.problem, run), 1):
-        if run.problem is not problem:
+
+def _iterated(
+    problem: Problem,
+    run: Run,
+    cancelled: Callable[[], bool] | None,
+    observe: Callable[[int, Array], None] | None,
+) -> Result:
+    name, options = run.parameters["solver"], run.options
+    image = np.zeros(problem.operator.shape, problem.operator.dtype)
+    stopped, started = "converged", time.perf_counter()
+    for iteration, x in enumerate(SOLVERS[name].iterate(run.problem, run), 1):
+        if run.problem is not problem:  # the support went into the model, which leaves the iterates unmasked
             x = x * problem.support
         x = np.ascontiguousarray(x, image.dtype)
         change = vectors.replace_and_compare(reals(x), reals(image), problem.scale)

@@ -33,6 +33,12 @@ class Options(BaseModel):
     step_rule: Literal["fixed", "bb"] | None = Field(None, description="tanh-l1: bb is Barzilai-Borwein")
     smooth_weight: float | None = Field(None, ge=0, description="tanh-l1: λ, in the units of `weight`")
     gamma: float | None = Field(None, gt=0, description="tanh-l1: γ, for an image whose bright level is 1")
+    tanh_alpha: float | None = Field(
+        None, gt=0, description="tanh shrinkage: α times the threshold; 1 is soft-like, 4 nearly hard"
+    )
+    tanh_c: float | None = Field(
+        None, gt=0, le=1, description="tanh shrinkage: c, the share that a large coefficient keeps"
+    )
     sigma_factor: float | None = Field(None, gt=0, lt=1, description="sl0: the factor by which σ falls")
     population: int | None = Field(None, ge=4, le=10_000, description="individuals in a population solver")
 

@@ -10,6 +10,9 @@ from recon_server.cs.kernels import vectors
 from recon_server.cs.operators import Operator
 from recon_server.cs.operators.base import Masked
 
+_BRIGHT_PERCENTILE = 99  # unlike the maximum, it ignores a few hot pixels
+_SAMPLED_PIXELS = 30_000  # 300 of them lie above the percentile, which fixes it well enough
+
 
 @dataclass
 class Problem:
@@ -46,9 +49,9 @@ class Problem:
     def scale(self) -> float:
         """The direct image's bright level, which thresholds are relative to."""
         magnitudes = np.abs(self.direct).ravel()
-        sample = magnitudes[:: magnitudes.size // 30_000 | 1]
+        sample = magnitudes[:: magnitudes.size // _SAMPLED_PIXELS | 1]  # odd, so that it visits every column
         # An object that fills under 1 % of the field would leave the percentile in the noise.
-        return max(float(np.percentile(sample, 99)), 0.1 * float(magnitudes.max())) or 1.0
+        return max(float(np.percentile(sample, _BRIGHT_PERCENTILE)), 0.1 * float(magnitudes.max())) or 1.0
 
     @property
     def relative_noise(self) -> float:

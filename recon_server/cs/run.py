@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,21 @@ from recon_server.cs.arrays import Array
 from recon_server.cs.options import Options
 from recon_server.cs.problem import Problem
 from recon_server.cs.shrinkage import Shrinkage
+from recon_server.cs.thresholds import THRESHOLDS
 from recon_server.cs.transforms import Transform
 
-# rule: (threshold per unit of noise, least threshold, first threshold under continuation).
-# The least threshold stands for the aliasing, which remains when there is no noise.
-_THRESHOLDS = {
-    "soft": (0.12, 0.001, 0.04),
-    "garrote": (0.5, 0.005, 0.15),
-    "tanh": (1.0, 0.008, 0.2),
-    "hard": (1.0, 0.01, 0.3),
-    "wiener": (0.7, 0.003, 0.05),
-}
-_FINAL_HARDNESS = 4.0
-_CONTINUATION_STEPS, _SLOW_STEPS, _SIGNAL_STEPS = 16, 80, 600
+# Iterations over which continuation lowers the threshold. The image has to keep up, or the aliasing that is
+# left stays for good; it keeps up best with momentum, and worst for a 1-D signal, whose support must be
+# exact.
+_FALL_WITH_MOMENTUM, _FALL_WITHOUT_MOMENTUM, _FALL_FOR_SIGNALS = 16, 80, 600
+# However few iterations are allowed, the rest of them are left for converging at the final threshold.
 _CONTINUATION_SHARE = 0.6
+# A random matrix spreads a signal's energy evenly, so the first aliasing is larger than an image's.
+_SIGNAL_FIRST_FACTOR = 4
+# A stage has caught up when the image's relative change is below this share of its relative threshold.
 _STAGE_TOLERANCE = 0.03
+# tanh shrinkage ends with α = 4 / β, which keeps 96 % of a coefficient that is 1.5 times the threshold.
+_FINAL_HARDNESS = 4.0
 
 
 @dataclass
@@ -68,19 +69,17 @@ class Run:
     def sparsity(self, derived: int) -> int:
         """How many coefficients to keep."""
         wanted = self.options.sparsity or max(derived, 1)
-        count = max(round(wanted * self.problem.adjoint_data.size if wanted < 1 else wanted), 1)
-        self.parameters["sparsity"] = count
-        return count
+        kept = max(round(wanted * self.problem.adjoint_data.size if wanted < 1 else wanted), 1)
+        self.parameters["sparsity"] = kept
+        return kept
 
     def usual_weight(self, shrinkage: str) -> float:
         """The threshold that suits this rule and the data's noise, as a fraction of the bright level."""
-        per_noise, least, _ = _THRESHOLDS[shrinkage]
-        return float((least**2 + (per_noise * self.problem.relative_noise) ** 2) ** 0.5)
+        return THRESHOLDS[shrinkage].final(self.problem.relative_noise)
 
     def rule(self) -> Shrinkage:
         """The shrinkage rule of this iteration, for solvers that set their own thresholds."""
-        hardening = min(len(self.history["change"]) / _CONTINUATION_STEPS, 1.0)
-        return Shrinkage(self.choose("shrinkage", "soft"), _FINAL_HARDNESS**hardening)
+        return self._rule_at(min(len(self.history["change"]) / _FALL_WITH_MOMENTUM, 1.0))
 
     def stages(self, weight: float, lower: Callable[[float], float]) -> Iterator[float]:
         """Each iteration's threshold, in image units, under continuation in stages that end at `weight`.
@@ -92,6 +91,7 @@ class Run:
         current = first if self.choose("continuation", True) and 0 < weight < first else weight
         self.settled = False
         while current > weight:
+            # Stages share the iterations by how far they fall. The 4 gives the first one a share too.
             due = _CONTINUATION_SHARE * min(math.log(4 * first / current) / math.log(first / weight), 1)
             yield current * scale
             while self.progress < due and self.change > _STAGE_TOLERANCE * current:
@@ -110,20 +110,30 @@ class Run:
         name = self.choose("shrinkage", "soft")
         weight, first = self.choose("weight", self.usual_weight(name)), first or self._first_weight(name)
         falls = self.choose("continuation", True) and 0 < weight < first
-        longest = _SIGNAL_STEPS if self._is_signal else _SLOW_STEPS if slow else _CONTINUATION_STEPS
-        steps = min(longest, _CONTINUATION_SHARE * (self.options.iterations or 1))
-        iteration = 0
-        while True:
-            progress = min(max(iteration / steps, slow * self._time_spent / _CONTINUATION_SHARE), 1.0)
-            self.settled = progress == 1 or not (falls or name == "tanh")
+        hardens = name == "tanh" and self.options.tanh_alpha is None
+        steps = self._falling_iterations(slow)
+        for iteration in count():
+            # A slow solver could still be falling when a time budget ends, so the clock hurries it.
+            by_clock = self._time_spent / _CONTINUATION_SHARE if slow else 0.0
+            progress = min(max(iteration / steps, by_clock), 1.0)
+            self.settled = progress == 1 or not (falls or hardens)
             threshold = weight * (first / weight) ** (1 - progress) if falls else weight
             self.schedule_progress = progress
-            yield Shrinkage(name, _FINAL_HARDNESS**progress), threshold * self.problem.scale
-            iteration += 1
+            yield self._rule_at(progress), threshold * self.problem.scale
 
     def shrink(self, x: Array, rule: Shrinkage, threshold: float, out: Array | None = None) -> Array:
         """Shrink in the transform, then apply the problem's constraints."""
         return self.problem.constrain(self.transform.shrink(x, rule, threshold, out))
+
+    def _rule_at(self, progress: float) -> Shrinkage:
+        """tanh goes from soft-like to hard-like as `progress` goes from 0 to 1, unless its α is given."""
+        name, alpha, c = self.choose("shrinkage", "soft"), self.options.tanh_alpha, self.options.tanh_c
+        return Shrinkage(name, alpha or _FINAL_HARDNESS**progress, c or 1.0)
+
+    def _falling_iterations(self, slow: bool) -> float:
+        for_images = _FALL_WITHOUT_MOMENTUM if slow else _FALL_WITH_MOMENTUM
+        wanted = _FALL_FOR_SIGNALS if self._is_signal else for_images
+        return min(wanted, _CONTINUATION_SHARE * (self.options.iterations or 1))
 
     @property
     def _is_signal(self) -> bool:
@@ -135,4 +145,4 @@ class Run:
         return seconds[-1] / (self.options.time_budget_s or math.inf) if seconds else 0.0
 
     def _first_weight(self, shrinkage: str) -> float:
-        return _THRESHOLDS[shrinkage][2] * (4 if self._is_signal else 1)
+        return THRESHOLDS[shrinkage].first * (_SIGNAL_FIRST_FACTOR if self._is_signal else 1)

@@ -13,7 +13,7 @@ _GAINS: dict[str, Callable[[Array, float], Array]] = {
     "soft": lambda size, _: 1 - 1 / np.maximum(size, 1),
     "hard": lambda size, _: size > 1,
     "garrote": lambda size, _: 1 - 1 / np.maximum(size, 1) ** 2,
-    # Haider et al. 2023, Eq. 38, with α = hardness / β and c = 1, which makes it free of the data's scale.
+    # Haider et al. 2023, Eq. 38, with α = hardness / β, which makes it free of the data's scale.
     "tanh": lambda size, hardness: np.tanh(hardness * np.maximum(size - 1, 0)),
 }
 
@@ -25,12 +25,15 @@ class Shrinkage:
     """A rule by name.
 
     `hardness` shapes `tanh`: at 1 it leaves the threshold with soft thresholding's slope, and it tends
-    to hard thresholding as it grows. `wiener` multiplies by e / (e + t²), where e is the mean square of
-    the 3 x 3 neighbourhood; it treats real and imaginary parts apart, which pays when the phase is smooth.
+    to hard thresholding as it grows. `ceiling` is its c, the gain that large coefficients approach.
+
+    `wiener` multiplies by e / (e + t²), where e is the mean square of the 3 x 3 neighbourhood. It treats
+    real and imaginary parts apart, which pays when the phase is smooth.
     """
 
     name: str = "soft"
     hardness: float = 1.0
+    ceiling: float = 1.0
 
     def __post_init__(self) -> None:
         if self.name not in SHRINKAGES:
@@ -47,6 +50,8 @@ class Shrinkage:
             gain = local / (local + 1)
         else:
             gain = _GAINS[self.name](np.abs(z) / unit, self.hardness)
+        if self.name == "tanh":
+            gain *= self.ceiling
         return np.where(limit > 0, z * gain, z)
 
     def threshold_for(self, step: float, threshold: float) -> float:

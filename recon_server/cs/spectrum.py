@@ -8,7 +8,10 @@ import scipy
 from recon_server.cs.arrays import Array
 from recon_server.cs.problem import Problem
 
+# A ring whose response is under this share of the centre's has a gap. One of its two lines missing gives 0.5.
 _GAP = 0.6
+_DENSITY_WIDTHS_PER_AXIS = 40  # the density is smoothed over several of the gaps between samples
+_LEAST_DENSITY = 0.1  # of the largest; it bounds how far the noise of a lone sample is raised
 
 
 def response(problem: Problem) -> Array:
@@ -52,8 +55,8 @@ def density_compensated(problem: Problem) -> Array:
     from scipy.ndimage import gaussian_filter
 
     gains = response(problem)
-    density = gaussian_filter(gains, [n / 40 for n in gains.shape], mode="wrap")
-    boost = (density.max() or 1.0) / np.maximum(density, 0.1 * density.max() or 1.0)
+    density = gaussian_filter(gains, [n / _DENSITY_WIDTHS_PER_AXIS for n in gains.shape], mode="wrap")
+    boost = (density.max() or 1.0) / np.maximum(density, _LEAST_DENSITY * density.max() or 1.0)
     return filtered(problem.adjoint_data / problem.lipschitz, boost, problem.operator.dtype)
 
 

@@ -22,8 +22,11 @@ from recon_server.cs.kernels.lanes import (
     store,
     swap_pairs,
 )
+from recon_server.cs.shrinkage import Shrinkage
 
 RULES = ("wiener", "soft", "hard", "garrote", "tanh")
+_WIENER, _SOFT, _HARD, _GARROTE, _TANH = range(len(RULES))
+_Rule = tuple[int, float, float]  # its number, and tanh's hardness and ceiling
 
 
 class HaarShrink:
@@ -45,8 +48,9 @@ class HaarShrink:
         planes = 5 + 4 * levels
         self._scratch = aligned_zeros(cores.MOST_PARTS * planes * plane).reshape(-1, planes, plane)
 
-    def __call__(self, x: Array, rule: str, threshold: float, hardness: float, out: Array) -> None:
-        arguments = (self._layout, RULES.index(rule), float(threshold), float(hardness), self._scratch)
+    def __call__(self, x: Array, rule: Shrinkage, threshold: float, out: Array) -> None:
+        shape = (RULES.index(rule.name), float(rule.hardness), float(rule.ceiling))
+        arguments = (self._layout, shape, float(threshold), self._scratch)
         cores.share(_shrink, self._jobs, reals(x), reals(out), *arguments, pixels=x.size * 2)
 
 
@@ -80,34 +84,33 @@ def _shrink_locally(band: Array, out: Array, first: int, stop: int, pitch: int, 
 
 
 @kernel
-def _shrink_each(
-    band: Array, out: Array, first: int, stop: int, channels: int, rule: int, hardness: float
-) -> None:
+def _shrink_each(band: Array, out: Array, first: int, stop: int, channels: int, rule: _Rule) -> None:
+    kind, hardness, ceiling = rule
     zero, one = splat(0.0), splat(1.0)
     for at in range(first, stop, WIDTH):
         value = load(band, at)
         energy = value * value
         if channels == 2:
             energy = energy + swap_pairs(energy)
-        if rule == 1:
+        if kind == _SOFT:
             gain = one - one / sqrt(maximum(energy, one))
-        elif rule == 2:
+        elif kind == _HARD:
             gain = exceeds(energy, one)
-        elif rule == 3:
+        elif kind == _GARROTE:
             gain = one - one / maximum(energy, one)
         else:
-            gain = _tanh(maximum(sqrt(energy) - one, zero) * splat(hardness))
+            gain = _tanh(maximum(sqrt(energy) - one, zero) * splat(hardness)) * splat(ceiling)
         store(out, at, value * gain)
 
 
 @inline
 def _shrink_band(
-    band: Array, out: Array, first: int, stop: int, pitch: int, channels: int, rule: int, hardness: float
+    band: Array, out: Array, first: int, stop: int, pitch: int, channels: int, rule: _Rule
 ) -> None:
-    if rule == 0:
+    if rule[0] == _WIENER:
         _shrink_locally(band, out, first, stop, pitch, channels)
     else:
-        _shrink_each(band, out, first * pitch, stop * pitch, channels, rule, hardness)
+        _shrink_each(band, out, first * pitch, stop * pitch, channels, rule)
 
 
 @inline
@@ -164,9 +167,8 @@ def _shrink(
     x: Array,
     out: Array,
     layout: tuple[int, int, int, int, int, int, int],
-    rule: int,
+    rule: _Rule,
     threshold: float,
-    hardness: float,
     scratch: Array,
 ) -> None:
     rows, width, channels, height, pitch, levels, coarse = layout
@@ -190,13 +192,11 @@ def _shrink(
             _analyse(lows[level], lows[level + 1], raw, pitch, (end + halo - 2 * step + 1) * pitch,
                      step * channels, step * pitch, 2 * step / threshold)  # fmt: skip
             for band in range(3):
-                _shrink_band(
-                    raw[band], shrunk[3 * level + band], first, stop, pitch, channels, rule, hardness
-                )
+                _shrink_band(raw[band], shrunk[3 * level + band], first, stop, pitch, channels, rule)
         if coarse:
             first, unit = begin - halo + 1, threshold / halo
             _scale(lows[levels], raw[0], (first - 1) * pitch, (end + 1) * pitch, 1 / unit)
-            _shrink_band(raw[0], shrunk[-1], first, end, pitch, channels, rule, hardness)
+            _shrink_band(raw[0], shrunk[-1], first, end, pitch, channels, rule)
             _scale(shrunk[-1], lows[levels], first * pitch, end * pitch, unit)
         for level in range(levels - 1, -1, -1):
             step = 2**level

@@ -12,17 +12,19 @@ from recon_server.cs.arrays import Array
 from recon_server.cs.problem import Problem
 from recon_server.cs.run import Run
 
-_STEPS_PER_SIGMA = 2
-_FALLING_SHARE = 0.7
-_CAUGHT_UP = 0.1
-_MOST_SAMPLES = 50_000
+_STEPS_PER_SIGMA = 2  # the papers' inner iterations; few suffice while σ falls gently
+_SIGMA_FACTOR = 0.8  # docs/reproduced.md sweeps it from 0.5 to 0.9
+_FINAL_SIGMA = 0.75  # of the hard threshold: the Gaussian still takes 40 % off a coefficient of that size
+_FALLING_SHARE = 0.7  # of the iterations; the rest converge at the final value
+_CAUGHT_UP = 0.1  # the image's relative change, over the relative threshold
+_MOST_SAMPLES = 50_000  # coefficients that a peak is sought from
 
 
 def sl0(problem: Problem, run: Run) -> Iterator[Array]:
     """Smooth ℓ0 (Mohimani, Babaie-Zadeh and Jutten 2009), with σ falling by a constant factor."""
     first, least = _sigma_range(problem, run)
     in_time = (least / first) ** (_STEPS_PER_SIGMA / _FALLING_SHARE / (run.options.iterations or 1))
-    factor = run.choose("sigma_factor", min(0.8, in_time))
+    factor = run.choose("sigma_factor", min(_SIGMA_FACTOR, in_time))
     return _smooth_l0(problem, run, first, lambda x, sigma: max(factor * sigma, least))
 
 
@@ -37,13 +39,14 @@ def acsl0(problem: Problem, run: Run) -> Iterator[Array]:
 
 
 def _sigma_range(problem: Problem, run: Run) -> tuple[float, float]:
-    least = max(run.choose("weight", 0.75 * run.usual_weight("hard")), 1e-9) * problem.scale
+    least = max(run.choose("weight", _FINAL_SIGMA * run.usual_weight("hard")), 1e-9) * problem.scale
     return _peak(_sl0_slope, run, problem.initial(), least, problem.scale), least
 
 
 def _smooth_l0(
     problem: Problem, run: Run, sigma: float, lower: Callable[[Array, float], float]
 ) -> Iterator[Array]:
+    """z ← z - z exp(-|z|² / 2σ²) on z = Ψ x, then the data is put back (Datta, Eqs. 9 and 10)."""
     x, transform = problem.initial(), run.transform
     penalised = np.asarray(transform.weights) > 0
     widths = np.where(penalised, transform.weights, 1).astype(x.real.dtype)
@@ -88,6 +91,7 @@ def _sl0_slope(squares: Array) -> float:
 
 
 def _ista_slope(squares: Array) -> float:
+    """The derivative of Σ min(|z|, λ)² / λ, from |z|² / λ²."""
     return float(np.sum(np.where(squares > 1, 1, -squares)))
 
 

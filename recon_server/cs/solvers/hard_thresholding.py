@@ -11,7 +11,11 @@ from recon_server.cs.problem import Problem
 from recon_server.cs.run import Run
 from recon_server.cs.shrinkage import keep_largest
 
-_LONGEST_STEP = 64.0
+_LONGEST_STEP = 64.0  # in units of 1 / ‖A‖²; it only ends the doubling where the residual is flat
+_STEP_CUT = 0.9  # fine, since the paper asks for the largest step that does not raise the residual
+# Bounds on the default sparsity. It takes about three measurements to place and size a coefficient,
+# and more coefficients than a fifth of the pixels only fit noise.
+_MEASUREMENTS_PER_COEFFICIENT, _PIXELS_PER_COEFFICIENT = 3, 5
 
 
 def iht(problem: Problem, run: Run) -> Iterator[Array]:
@@ -50,9 +54,9 @@ class _Search:
         self._run, self._step = run, 0.0
         z = run.transform.forward(problem.initial())
         significant = np.abs(z) > run.usual_weight("hard") * problem.scale * run.transform.weights
-        # It takes about three measurements to place and size a coefficient, and past a fifth they fit noise.
         pixels = problem.adjoint_data.size
-        most = min(np.count_nonzero(problem.data) / 3, pixels / 5) * z.size / pixels
+        measurable = np.count_nonzero(problem.data) / _MEASUREMENTS_PER_COEFFICIENT
+        most = min(measurable, pixels / _PIXELS_PER_COEFFICIENT) * z.size / pixels  # a frame has more of them
         self.count = run.sparsity(min(int(significant.sum()), int(most)))
         self.fit = Fit(problem, run.transform, keep_largest(z, self.count))
 
@@ -68,7 +72,7 @@ class _Search:
             self._step *= 2
             line = self._line()
         while line.rise() > 0 and self._step > 1:  # a step of 1 is always safe
-            self._step = max(0.9 * self._step, 1.0)
+            self._step = max(_STEP_CUT * self._step, 1.0)
             line = self._line()
         return line
 

@@ -9,6 +9,10 @@ from recon_server.cs.arrays import Array, inner, norm
 from recon_server.cs.problem import Problem
 from recon_server.cs.run import Run
 
+# Wiener's damping is (noise / signal)². The signal is the image's detail, taken as this share of its bright
+# level.
+_DETAIL = 0.25
+
 
 def zero_filled(problem: Problem, run: Run) -> Iterator[Array]:
     """The model's direct linear image."""
@@ -25,8 +29,7 @@ def low_res(problem: Problem, run: Run) -> Iterator[Array]:
 
 def cg(problem: Problem, run: Run) -> Iterator[Array]:
     """Conjugate gradients (Hestenes and Stiefel 1952) on ‖A x - y‖² + weight ‖A‖² ‖x‖², in the support."""
-    # The Wiener weight for an image whose detail is a quarter of its bright level.
-    damping = run.choose("weight", (4 * problem.relative_noise) ** 2) * problem.lipschitz
+    damping = run.choose("weight", (problem.relative_noise / _DETAIL) ** 2) * problem.lipschitz
     inside = True if problem.support is None else problem.support
     x = problem.initial()
     residual = -(problem.gradient(x) + damping * x) * inside / problem.scale

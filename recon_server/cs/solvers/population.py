@@ -1,6 +1,7 @@
 """Populations of k-sparse 1-D signals, ranked by ‖A x - y‖² (thesis, chapter 5).
 
 In the hybrid forms, whenever the best individual stalls an SSF step from it replaces the second best.
+That step does nearly all of the work: docs/reproduced.md runs it with no population around it.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,10 @@ from recon_server.cs.run import Run
 from recon_server.cs.shrinkage import keep_largest
 
 _INERTIA, _ATTRACTION = 0.9, 2.0  # the thesis's w and c1 = c2
-_DIFFERENCE_WEIGHT, _CROSSOVER = 0.7, 0.9
+_INDIVIDUALS = 20  # the thesis's N
+_DIFFERENCE_WEIGHT, _CROSSOVER = 0.7, 0.9  # Storn and Price's F and CR, at values in common use
+_MEASUREMENTS_PER_COEFFICIENT = 3  # for the default sparsity; the thesis has 85 from 256
+_THRESHOLD_SHARE = 0.1  # of the usual one: keeping the k largest does the selecting, so β only adds bias
 _STALL = 0.01  # a generation that gains less than this has stalled
 _PATIENCE = 100  # generations without a gain before the search counts as converged
 
@@ -70,9 +74,10 @@ class _Population:
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run, self.rng = problem, run, run.generator()
-        self._count = run.sparsity(problem.data.size // 3)
+        self._count = run.sparsity(problem.data.size // _MEASUREMENTS_PER_COEFFICIENT)
         start = run.transform.forward(problem.initial())
-        drawn = np.stack([white_noise(start, self.rng) for _ in range(run.choose("population", 20))])
+        size = run.choose("population", _INDIVIDUALS)
+        drawn = np.stack([white_noise(start, self.rng) for _ in range(size)])
         if problem.support is not None:
             drawn *= run.transform.forward(white_noise(problem.adjoint_data, self.rng) * problem.support) != 0
         self.members = self.sparse(drawn) * (norm(start) / (norm(self.sparse(drawn[:1])) or 1.0))
@@ -106,7 +111,7 @@ class _Population:
         problem, run = self._problem, self._run
         step = self.rng.uniform(0, 2) / (problem.coverage or 1.0)  # on average, 1 / a column's energy
         gradient = run.transform.forward(problem.gradient(self._signal(self.best))) / problem.lipschitz
-        threshold = run.choose("weight", 0.1 * run.usual_weight("soft")) * problem.scale
+        threshold = run.choose("weight", _THRESHOLD_SHARE * run.usual_weight("soft")) * problem.scale
         return keep_largest(
             run.rule()(self.best - step * gradient, threshold * run.transform.weights), self._count
         )

@@ -12,8 +12,12 @@ from recon_server.cs.problem import Problem
 from recon_server.cs.run import Run
 from recon_server.cs.shrinkage import neighbourhood_mean
 
-_LONGEST_PCD_STEP = 4.0
-_BARREN_GENERATIONS = 12
+_LONGEST_PCD_STEP = 4.0  # the line search's bound; 1 is every coefficient's own step
+# Each probe costs an adjoint. An image pools 9 neighbours, so either count gives a mean of about 70 squares.
+_IMAGE_PROBES, _SIGNAL_PROBES = 8, 64
+_LEAST_DIAGONAL = 0.05  # of the largest, or a coefficient that is hardly measured would leap
+_RANDOM_FACTORS = (0.5, 2)  # the range of the thesis's two random numbers, which it does not give
+_BARREN_GENERATIONS = 12  # children in a row that are no fitter, before the search counts as converged
 
 
 def pocs(problem: Problem, run: Run) -> Iterator[Array]:
@@ -68,7 +72,7 @@ def pcd(problem: Problem, run: Run) -> Iterator[Array]:
 def _diagonal(problem: Problem, run: Run) -> Array:
     """diag(HᴴH) / ‖A‖², as the mean energy of Hᴴ applied to white noise."""
     rng, is_image = run.generator(), len(problem.operator.shape) > 1
-    probes = 8 if is_image else 64
+    probes = _IMAGE_PROBES if is_image else _SIGNAL_PROBES
     like = np.asarray(problem.data, np.result_type(problem.data, problem.operator.dtype))
     images = (
         problem.operator.adjoint(white_noise(like, rng)) / problem.lipschitz**0.5 for _ in range(probes)
@@ -78,12 +82,14 @@ def _diagonal(problem: Problem, run: Run) -> Array:
     )
     if is_image:  # neighbouring atoms are measured alike, so they share their probes
         diagonal = neighbourhood_mean(diagonal)
-    floored: Array = np.maximum(diagonal, 0.05 * diagonal.max() or 1.0) / probes
+    floored: Array = np.maximum(diagonal, _LEAST_DIAGONAL * diagonal.max() or 1.0) / probes
     return floored
 
 
 @dataclass(frozen=True)
 class _Individual:
+    """`misfit` is ½‖A x - y‖² / ‖A‖², less the first image's: the difference is exact in single precision."""
+
     image: Array
     gradient: Array
     misfit: float
@@ -107,13 +113,14 @@ def ga_pocs(problem: Problem, run: Run) -> Iterator[Array]:
     family = [plain, born(problem.constrain(spectrum.density_compensated(problem)), plain)]
     barren = 0
     for rule, threshold in run.schedule(slow=True):
+        # The ℓ1 weight that stands for this rule's threshold.
         weight = threshold * run.usual_weight("soft") / run.usual_weight(rule.name)
 
         def cost(individual: _Individual, weight: float = weight) -> float:
             return individual.misfit + weight * individual.penalty
 
         best, second = family = sorted(family, key=cost)[:2]
-        step, mix = rng.uniform(0.5, 2, 2).tolist()
+        step, mix = rng.uniform(*_RANDOM_FACTORS, 2).tolist()
         sparse = run.shrink(best.image - step * best.gradient, rule, rule.threshold_for(step, threshold))
         child = born(problem.consistent(second.image + mix * (sparse - family[rng.integers(2)].image)), best)
         family.append(child)

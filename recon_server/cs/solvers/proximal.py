@@ -13,7 +13,12 @@ from recon_server.cs.run import Run
 
 # Rules other than soft have no convex objective, and full momentum makes them drift.
 _NONCONVEX_MOMENTUM = 0.85
-_ADMM_CG_STEPS = 3
+_ADMM_CG_STEPS = 3  # the x step need not be exact, since the next one goes on from it
+# ρ over ‖A‖² is a multiple of the weight. That holds the v step's threshold, weight / ρ, at a thirtieth of
+# the bright level, about the size of the aliasing. Beyond the bounds the x step is ill-conditioned, or hardly
+# moves.
+_RHO_PER_WEIGHT, _LEAST_RHO, _MOST_RHO = 30, 0.02, 1.0
+_SPLIT_TOLERANCES = 10  # x and v must also agree, within this many times the tolerance
 
 
 def ist(problem: Problem, run: Run) -> Iterator[Array]:
@@ -44,9 +49,8 @@ def admm(problem: Problem, run: Run) -> Iterator[Array]:
     x = problem.initial()
     v, dual = x.copy(), np.zeros_like(x)
     gradient = problem.gradient(x) / problem.lipschitz
-    # ρ over ‖A‖². It keeps the threshold of the v step near the size of the aliasing, whatever the weight.
     weight = run.choose("weight", run.usual_weight(run.rule().name))
-    rho = run.parameters["rho"] = min(max(30 * weight, 0.02), 1.0)
+    rho = run.parameters["rho"] = min(max(_RHO_PER_WEIGHT * weight, _LEAST_RHO), _MOST_RHO)
 
     def curvature(direction: Array) -> Array:
         return problem.operator.normal(direction) / problem.lipschitz + rho * direction
@@ -58,5 +62,6 @@ def admm(problem: Problem, run: Run) -> Iterator[Array]:
         gradient = rho * (v - dual - x) - residual
         v = run.shrink(x + dual, rule, rule.threshold_for(1 / rho, threshold))
         dual += x - v
-        run.settled = run.settled and norm(x - v) <= 10 * (run.options.tolerance or 0) * norm(x)
+        agree = norm(x - v) <= _SPLIT_TOLERANCES * (run.options.tolerance or 0) * norm(x)
+        run.settled = run.settled and agree
         yield v

@@ -13,10 +13,14 @@ from recon_server.cs.run import Run
 from recon_server.cs.shrinkage import Shrinkage
 from recon_server.cs.transforms import Identity
 
-_LONGEST_STEP = 1e3
+_LONGEST_STEP = 1e3  # in units of 1 / ‖A‖²; in the null space a Barzilai-Borwein step has no bound
 _SUFFICIENT = 1e-3  # of the decrease that a line search asks for
-_DEBIAS_SHARE = 0.1
-_SUBSPACE_STEPS = 10
+_REMEMBERED_COSTS, _ZETA = 5, 0.2  # SpaRSA's M, and the ζ by which its threshold follows the gradient
+_DEBIAS_SHARE = 0.1  # of the iterations, kept back for debiasing
+_DEBIAS_REDUCTION = 1e-2  # of the gradient; going further would fit the noise
+_FORGETTING = 0.85  # Zhang and Hager's η
+_SUBSPACE_STEPS = 10  # of conjugate gradients on the support, and of shrinkage between two such solves
+_STEADY_SUPPORT = 0.02  # the share of the non-zeros that may still come or go
 
 
 def sparsa(problem: Problem, run: Run) -> Iterator[Array]:
@@ -25,10 +29,10 @@ def sparsa(problem: Problem, run: Run) -> Iterator[Array]:
     A step is halved until the cost falls below the worst of the last five.
     """
     fit, step = Fit(problem, Identity()), 1.0
-    recent = deque([(fit.value, run.transform.penalty(fit.z))], 5)
+    recent = deque([(fit.value, run.transform.penalty(fit.z))], _REMEMBERED_COSTS)
 
     def lower(threshold: float) -> float:
-        return 0.2 * min(float(run.transform.magnitudes(fit.gradient).max(initial=0)), 2 * threshold)
+        return _ZETA * min(float(run.transform.magnitudes(fit.gradient).max(initial=0)), 2 * threshold)
 
     for threshold in run.stages(run.choose("weight", run.usual_weight(run.rule().name)), lower):
         rule, worst = run.rule(), max(value + threshold * penalty for value, penalty in recent)
@@ -77,7 +81,7 @@ def gpsr(problem: Problem, run: Run) -> Iterator[Array]:
     if run.parameters["debias"]:
         fit.move(fit.line(-fit.z * ~active))
         residual = -fit.gradient * active
-        for move in conjugate_gradients(lambda d: fit.hessian(d) * active, residual, 1e-2):
+        for move in conjugate_gradients(lambda d: fit.hessian(d) * active, residual, _DEBIAS_REDUCTION):
             fit.z = fit.z + move
             fit.value -= 0.5 * inner(move, residual - fit.gradient)
             fit.gradient = -residual
@@ -112,9 +116,11 @@ def fpc_as(problem: Problem, run: Run) -> Iterator[Array]:
             rise = line.rise(length) + l1_rise(fit.z, length * line.direction, weights)
         fit.move(line, length)
         step, waited = line.barzilai_borwein(_LONGEST_STEP), waited + 1
-        if length == 1 and waited >= _SUBSPACE_STEPS and switched <= 0.02 * np.count_nonzero(shrunk):
+        holds_still = length == 1 and switched <= _STEADY_SUPPORT * np.count_nonzero(shrunk)
+        if holds_still and waited >= _SUBSPACE_STEPS:
             rise, waited = rise + _solve_on_support(fit, weights), 0
-        slack, memory = max(slack - rise, 0) * 0.85 * memory / (0.85 * memory + 1), 0.85 * memory + 1
+        slack = max(slack - rise, 0) * _FORGETTING * memory / (_FORGETTING * memory + 1)
+        memory = _FORGETTING * memory + 1
         run.record(residual=fit.residual, subspace=waited == 0)
         yield fit.image()
 

@@ -10,8 +10,11 @@ from recon_server.cs.problem import Problem
 from recon_server.cs.run import Run
 from recon_server.cs.shrinkage import keep_largest
 
-_LONGEST_STEP = 4.0
-_SMOOTH_SHARE = 0.1
+_STEP = 0.9  # the thesis's η
+_LONGEST_STEP = 4.0  # for Barzilai-Borwein, which has no line search here to catch a bad step
+_SMOOTH_SHARE = 0.1  # λ over β. The smooth norm pulls on every coefficient, as soft thresholding does
+# The median magnitude of Gaussian noise, over its standard deviation.
+_REAL_MEDIAN, _COMPLEX_MEDIAN = 0.6745, 0.8326
 
 
 def tanh_l1(problem: Problem, run: Run) -> Iterator[Array]:
@@ -27,7 +30,7 @@ def tanh_l1(problem: Problem, run: Run) -> Iterator[Array]:
         first_lambda = last_lambda
     count = run.sparsity(0) if run.options.sparsity else None
     restores_data = run.choose("consistency", x.ndim > 1 and count is None)
-    step, adapts = run.choose("step_size", 0.9), run.choose("step_rule", "fixed") == "bb"
+    step, adapts = run.choose("step_size", _STEP), run.choose("step_rule", "fixed") == "bb"
     weights = np.asarray(transform.weights, x.real.dtype)
     widths, squared_norm = np.where(weights > 0, weights, 1) * scale, transform.squared_norm(x)
     previous: tuple[Array, Array] | None = None
@@ -55,7 +58,7 @@ def papers_weights(magnitudes: Array, is_complex: bool, noise: float | None = No
     """λ = σᵥ √(2 ln n) and β = σᵥ² / σ_z (Haider's Eq. 2 and 26). Unless given, σᵥ comes from the median."""
     if not magnitudes.any():
         return 0.0, 0.0
-    noise = noise or float(np.median(magnitudes)) / (0.8326 if is_complex else 0.6745)
+    noise = noise or float(np.median(magnitudes)) / (_COMPLEX_MEDIAN if is_complex else _REAL_MEDIAN)
     return noise * math.sqrt(2 * math.log(magnitudes.size)), noise**2 / math.sqrt(np.mean(magnitudes**2))
 
 

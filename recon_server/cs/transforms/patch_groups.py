@@ -7,8 +7,11 @@ from recon_server.cs.shrinkage import Shrinkage
 from recon_server.cs.transforms.base import Transform
 from recon_server.cs.transforms.undecimated import UndecimatedWavelet
 
-_SIDE, _STRIDE, _REACH, _MEMBERS = 5, 4, 10, 24
-_RELEARN_EVERY = 4
+_SIDE = 5  # of a patch, in pixels
+_STRIDE = 4  # between the patches that lead a group; under `_SIDE`, so that they cover every pixel
+_REACH = 10  # how far a group's members may lie from its leader
+_MEMBERS = 24  # about as many as a patch has pixels, the fewest that show a covariance
+_RELEARN_EVERY = 4  # iterations; the filters are the dear part, and change slowly
 
 
 class PatchGroups(Transform):

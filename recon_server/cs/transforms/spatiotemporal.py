@@ -64,7 +64,7 @@ class Spatiotemporal(Transform):
         firsts = self._edges[:-1]
         changes = (x[firsts - 1] - x[firsts]) / 2
         kept = np.empty_like(changes)
-        self._seams(changes, rule.name, threshold / 2**0.5, rule.hardness, kept)
+        self._seams(changes, rule, threshold / 2**0.5, kept)
         x[firsts - 1] += (kept - changes) / 2
         x[firsts] -= (kept - changes) / 2
 
@@ -82,10 +82,10 @@ class _RunShrink:
 
     def __call__(self, x: Array, basis: Array, rule: Shrinkage, threshold: float, out: Array) -> None:
         components, changes = np.split(self._after, 2)
-        self._spatial(mix_frames(basis, x, self._before), rule.name, threshold, rule.hardness, components)
+        self._spatial(mix_frames(basis, x, self._before), rule, threshold, components)
         to_changes = self._differences @ basis.T
         mix_frames(to_changes, components, self._before)
-        self._local(self._before, rule.name, threshold / 2**0.5, rule.hardness, changes)
+        self._local(self._before, rule, threshold / 2**0.5, changes)
         back = np.hstack([basis.T - self._differences.T @ to_changes, self._differences.T])
         mix_frames(back, self._after, out)
 

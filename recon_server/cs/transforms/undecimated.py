@@ -60,7 +60,7 @@ class UndecimatedWavelet(Transform):
         is_complex = np.iscomplexobj(x)
         if is_complex not in self._kernels:
             self._kernels[is_complex] = HaarShrink(self._shape, is_complex, self._levels)
-        self._kernels[is_complex](x, rule.name, threshold, rule.hardness, out)
+        self._kernels[is_complex](x, rule, threshold, out)
         return out
 
 

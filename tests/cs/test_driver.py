@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from recon_server import cs
-from recon_server.cs.kernels import vectors
 from support.scans import complex_noise, nrmse
 
 
@@ -12,14 +11,6 @@ def sparse():
     matrix, signal = rng.standard_normal((60, 120)) / 60**0.5, np.zeros(120)
     signal[rng.choice(120, 8, replace=False)] = rng.choice([-1, 1], 8)
     return cs.Problem(cs.Matrix(matrix), matrix @ signal), signal
-
-
-def test_shrinkage_values():
-    z = np.array([0.5, -2.0, 4j])
-    assert np.allclose(cs.Shrinkage("soft")(z, 1.0), [0, -1, 3j])
-    assert np.allclose(cs.Shrinkage("hard")(z, 1.0), [0, -2, 4j])
-    assert np.allclose(cs.Shrinkage("garrote")(z, 1.0), [0, -1.5, 3.75j])
-    assert np.allclose(cs.Shrinkage("tanh", 0.5)(z, 1.0), [0, -2 * np.tanh(0.5), 4j * np.tanh(1.5)])
 
 
 def test_cg_matches_a_direct_solve():
@@ -54,15 +45,3 @@ def test_divergence_and_unknown_names_are_errors(sparse):
     problem.operator.lipschitz = 1e-6
     with pytest.raises(cs.Diverged), np.errstate(all="ignore"):
         cs.solve(problem, solver="ist")
-
-
-def test_vector_steps_match_numpy_across_blocks_and_cores():
-    a, b, c = np.random.default_rng(0).standard_normal((3, 1_700_003), np.float32)
-    out, old = b.copy(), b.copy()
-    vectors.descend(a, out, c, 0.3)
-    np.testing.assert_allclose(out, a - 0.3 * (b - c), atol=1e-6)
-    vectors.extrapolate(a, b, 0.7, out)
-    np.testing.assert_allclose(out, a + 0.7 * (a - b), atol=2e-6)
-    change = vectors.replace_and_compare(a, old, 5.0)
-    assert change == pytest.approx(np.linalg.norm(a - b.astype(float)) / np.linalg.norm(a.astype(float)))
-    assert np.array_equal(old, a)

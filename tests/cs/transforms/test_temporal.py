@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+from recon_server import cs
+from recon_server.cs.transforms import temporal
+from recon_server.cs.transforms.spatiotemporal import Spatiotemporal
+from support.scans import complex_noise, nrmse
+
+
+def both(shape):
+    return temporal.Sum(shape, [temporal.TemporalVariation(shape), cs.UndecimatedWavelet(shape)])
+
+
+@pytest.mark.parametrize("make", [temporal.TemporalFourier, temporal.TemporalVariation, Spatiotemporal, both])
+@pytest.mark.parametrize("frames", [6, 101])
+def test_temporal_transforms_are_tight_and_denoise_a_still_scene(make, frames):
+    x = complex_noise((frames, 12, 20))
+    transform = make(x.shape)
+    assert nrmse(transform.adjoint(transform.forward(x)), x) < 1e-5
+    assert np.linalg.norm(transform.forward(x)) == pytest.approx(np.linalg.norm(x), rel=1e-5)
+    assert nrmse(transform.shrink(x, cs.Shrinkage("soft"), 1e-7), x) < 1e-5
+    assert np.linalg.norm(transform.shrink(x + 9, cs.Shrinkage("garrote"), 2.0) - 9) < 0.8 * np.linalg.norm(x)
+
+
+def test_a_long_series_is_smoothed_where_its_runs_meet_as_it_is_elsewhere():
+    x = complex_noise((101, 24, 24))
+    shrunk = Spatiotemporal(x.shape).shrink(x, cs.Shrinkage("soft"), 1.0)
+    steps = np.linalg.norm(shrunk - np.roll(shrunk, 1, 0), axis=(1, 2))
+    assert steps.max() < 1.4 * np.median(steps)
