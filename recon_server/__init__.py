@@ -7,9 +7,19 @@ from recon_server.core.errors import InputError, ReconError
 from recon_server.core.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from recon_server.api import Image, Scan, reconstruct, send, serve
+    from recon_server.api import Image, Scan, inspect, reconstruct, send, serve
 
-__all__ = ["Image", "InputError", "ReconError", "Scan", "__version__", "reconstruct", "send", "serve"]
+__all__ = [
+    "Image",
+    "InputError",
+    "ReconError",
+    "Scan",
+    "__version__",
+    "inspect",
+    "reconstruct",
+    "send",
+    "serve",
+]
 
 
 def __getattr__(name: str) -> Any:

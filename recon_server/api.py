@@ -1,4 +1,4 @@
-"""The Python interface: what `replay`, `send` and `serve` do, with images in memory."""
+"""The Python interface: what `replay`, `inspect`, `send` and `serve` do, with images in memory."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +11,7 @@ from recon_server.core.protocol import Catalogue, NameOrFile, Protocol
 from recon_server.core.scan import Scan
 from recon_server.dicom.building import Instance
 from recon_server.service.events import Event, Listener, Summary
+from recon_server.service.inspection import Inspection, inspect_scan
 from recon_server.service.modalities import open_scan, protocol_for
 from recon_server.service.service import Service
 from recon_server.transports.client import send_scan
@@ -18,7 +19,7 @@ from recon_server.transports.client import send_scan
 if TYPE_CHECKING:
     from recon_server.transports.server import Server
 
-__all__ = ["Image", "Scan", "reconstruct", "send", "serve"]
+__all__ = ["Image", "Scan", "inspect", "reconstruct", "send", "serve"]
 
 _Source = Scan | str | PathLike[str]
 
@@ -33,6 +34,12 @@ def reconstruct(source: _Source, protocol: NameOrFile | None = None, **overrides
     chosen = protocol_for(None if isinstance(source, Scan) else Path(source), named, overrides)
     with Service() as service:
         return _collected(partial(service.run, _opened(source, chosen), chosen))
+
+
+def inspect(source: _Source, protocol: NameOrFile = "auto", **overrides: Any) -> Inspection:
+    """What a scan holds, and what `reconstruct` would assume and warn of."""
+    chosen = Catalogue().find_or_load(protocol).overridden(overrides)
+    return inspect_scan(_opened(source, chosen), chosen)
 
 
 def send(source: _Source, url: str, protocol: NameOrFile = "auto", **overrides: Any) -> list[Image]:

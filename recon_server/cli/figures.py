@@ -37,6 +37,15 @@ def save_panels(path: Path, panels: Mapping[str, Array]) -> None:
     save(figure, path)
 
 
+def save_raw_data(path: Path, title: str, values: Array) -> None:
+    figure = Figure(figsize=(7, 6), layout="constrained")
+    axes = figure.subplots()
+    shown = axes.imshow(values, cmap="gray", aspect="auto", interpolation="nearest")
+    axes.set_title(title, parse_math=False, wrap=True)
+    figure.colorbar(shown)
+    save(figure, path)
+
+
 def save_comparison(path: Path, reference: Entry, entries: list[Entry]) -> None:
     """Each image under one window with its error below it, then the convergence curves."""
     panels = [reference, *entries]

@@ -17,7 +17,11 @@ from recon_server.core.errors import ReconError
 from recon_server.core.version import VERSION
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 
@@ -35,7 +39,7 @@ def _top(
     ] = False,
 ) -> None:
     """Compressed-sensing reconstruction: raw data in, DICOM out. Research software, not a medical device."""
-    if context.invoked_subcommand in ("solvers", "compare") and "--help" not in sys.argv:
+    if context.invoked_subcommand in ("solvers", "compare") and not {"-h", "--help"} & set(sys.argv):
         from recon_server.service.plugins import load_solvers
 
         load_solvers()

@@ -19,6 +19,7 @@ Formats = Annotated[
     list[str] | None,
     typer.Option("--format", metavar="png|npy|mrd", help="Also write this format. Repeat, or use commas."),
 ]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if an image is marked SUSPECT.")]
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="The server's settings, as TOML.")]
 Store = Annotated[str | None, typer.Option(metavar="AE@HOST:PORT", help="Also send the DICOM to this PACS.")]
 AeTitle = Annotated[

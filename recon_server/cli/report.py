@@ -60,17 +60,28 @@ def progress_of(scan: Scan) -> Iterator[tuple[Scan, Listener]]:
 
 def _show_warning(event: Event) -> None:
     if isinstance(event, Notice):
-        print(f"warning: {event.text}", file=sys.stderr)
+        warn(event.text)
 
 
-def conclude(summary: Summary, output: Path | None) -> None:
-    """Print the outcome, and raise the scan's error if it had one."""
+def warn(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr)
+
+
+def conclude(summary: Summary, output: Path | None, strict: bool = False) -> None:
+    """Print the outcome, and raise the scan's error if it had one. With `strict`, a suspect image is one."""
     if summary.images or summary.error is None:
         where = f" under {output}/{summary.scan_id}_series*" if output and summary.images else ""
-        print(f"{summary.images} image{'s' * (summary.images != 1)} in {summary.seconds:.2f} s{where}")
+        suspect = f", {summary.suspect_images} SUSPECT," if summary.suspect_images else ""
+        print(
+            f"{summary.images} image{'s' * (summary.images != 1)}{suspect} in {summary.seconds:.2f} s{where}"
+        )
     if summary.method:
         print(f"  {summary.method}")
     for assumption in summary.assumptions:
         print(f"  assumed: {assumption}")
     if isinstance(summary.error, ReconError):
         raise summary.error
+    if strict and summary.suspect_images:
+        raise ReconError(
+            f"{summary.suspect_images} of {summary.images} images are SUSPECT, and --strict is set"
+        )

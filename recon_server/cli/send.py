@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from recon_server.cli.options import Assignments, Formats, Input, Output, ProtocolName, split_formats
+from recon_server.cli.options import Assignments, Formats, Input, Output, ProtocolName, Strict, split_formats
 
 if TYPE_CHECKING:
     from recon_server.core.protocol import Protocol
@@ -27,6 +27,7 @@ def send(
     tls_cert: Annotated[Path | None, typer.Option(metavar="PEM", help="This client's certificate.")] = None,
     tls_key: Annotated[Path | None, typer.Option(metavar="PEM", help="That certificate's key.")] = None,
     token_file: Annotated[Path | None, typer.Option(metavar="FILE", help="The server's gRPC token.")] = None,
+    strict: Strict = False,
 ) -> None:
     """Stream a stored scan to a server, and keep the DICOM that comes back."""
     from recon_server.cli import report
@@ -38,7 +39,7 @@ def send(
     overrides = parse_assignments(assignments or ())
     local, remote = (chosen.overridden(overrides) for chosen in Catalogue().for_sending(protocol))
     with report.naming(source):
-        stream(open_scan(source, local), to, remote, output, split_formats(formats), credentials)
+        stream(open_scan(source, local), to, remote, output, split_formats(formats), credentials, strict)
 
 
 def stream(
@@ -48,6 +49,7 @@ def stream(
     output: Path | None,
     formats: list[str],
     credentials: "Credentials | None" = None,
+    strict: bool = False,
 ) -> None:
     from recon_server.cli import report
     from recon_server.dicom.building import Instance
@@ -65,4 +67,4 @@ def stream(
             show(event)
 
         summary = send_scan(counted, url, protocol, listen, credentials)
-    report.conclude(summary, output)
+    report.conclude(summary, output, strict)

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, get_args, get_origin
 
 from pydantic import Field, ValidationError, field_validator
 
 from recon_server.core.errors import ProtocolError
 from recon_server.core.text import quoted, suggestion
-from recon_server.cs import OptionError, Options
+from recon_server.cs import SOLVERS, OptionError, Options
 from recon_server.cs.driver import check
 
 _DATE, _TIME = r"\d{4}-?(0[1-9]|1[0-2])-?(0[1-9]|[12]\d|3[01])", r"([01]\d|2[0-3]):?[0-5]\d(:?[0-5]\d)?"
@@ -41,6 +41,7 @@ DICOM_OVERRIDES: dict[str, tuple[str, str] | None] = {
     "StudyInstanceUID": (_UID, "a UID"),
     "StudyTime": (_TIME, "HHMMSS"),
 }
+_NAMING_KEYS = ("modality", "solver", "transform", "wavelet", "shrinkage", "axes")
 
 
 class Settings(Options):
@@ -88,7 +89,9 @@ class Settings(Options):
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
         try:
-            settings = cls.model_validate(values)
+            settings = cls.model_validate(
+                {key: cls._in_our_case(key, value) for key, value in values.items()}
+            )
             check(settings, solvers=cls.own_solvers, transforms=cls.own_transforms)
         except ValidationError as error:
             if mended := _with_decimal_points(error, values):
@@ -97,6 +100,16 @@ class Settings(Options):
         except OptionError as error:
             raise ProtocolError(str(error)) from None
         return settings
+
+    @classmethod
+    def _in_our_case(cls, key: str, value: Any) -> Any:
+        """A name from a fixed list may be typed in capitals. Free text and paths stay as they are."""
+        if not isinstance(value, str) or key not in cls.model_fields:
+            return value
+        if key in _NAMING_KEYS:
+            return value if value in SOLVERS else value.lower()  # a plug-in's name may have capitals
+        choices = _choices(cls.model_fields[key].annotation)
+        return next((choice for choice in choices if choice.lower() == value.lower()), value)
 
     @classmethod
     def _explain(cls, problem: Mapping[str, Any]) -> str:
@@ -109,6 +122,12 @@ class Settings(Options):
         if key in ("", "dicom"):  # the value may be patient data
             return f"{key}: {reason}" if key else reason
         return f"{key} = {quoted(problem['input'])}: {reason[0].lower()}{reason[1:]}"
+
+
+def _choices(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return [choice for choice in get_args(annotation) if isinstance(choice, str)]
+    return [choice for member in get_args(annotation) for choice in _choices(member)]
 
 
 def _with_decimal_points(error: ValidationError, values: Mapping[str, Any]) -> dict[str, str]:

@@ -74,7 +74,7 @@ class MriSettings(Settings):
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
         """Also takes a sum of transforms, as in "temporal-tv+ti-wavelet"."""
-        names = str(values.get("transform")).replace(" ", "").split("+")
+        names = str(values.get("transform")).lower().replace(" ", "").split("+")
         if len(names) == 1:
             return super().parse(values)
         parse_one = super().parse

@@ -42,7 +42,7 @@ def warm_up(name: str) -> None:
 
 
 def settings_for(modality: Modality[Any], protocol: Protocol) -> Settings:
-    stated = protocol.values.get("modality", modality.name)
+    stated = str(protocol.values.get("modality", modality.name)).lower()
     if stated != modality.name:
         raise ProtocolError(f"the protocol is for {quoted(stated)}, but this scan is {modality.name!r}")
     if str(protocol.values.get("solver", "auto")) not in ("auto", *SOLVERS, *modality.settings.own_solvers):
@@ -77,7 +77,7 @@ def open_scan(path: Path, protocol: Protocol) -> Scan:
 
 def _recognise(path: Path, protocol: Protocol) -> Modality[Any]:
     if "modality" in protocol.values:
-        return modality_named(str(protocol.values["modality"]))
+        return modality_named(str(protocol.values["modality"]).lower())
     matches = {}
     for name in MODALITIES:
         matches[name] = modality_named(name).recognise(path, protocol.values)

@@ -1,7 +1,7 @@
 """One solver's reconstruction of a whole scan, timed, and its scores."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +9,15 @@ import numpy as np
 
 from recon_server.cli import report
 from recon_server.core.errors import InputError, ReconError
-from recon_server.core.findings import FINDINGS, Findings
 from recon_server.core.image import Image, Series
-from recon_server.core.modality import Context, WorkUnit
+from recon_server.core.modality import Context
 from recon_server.core.protocol import Protocol
 from recon_server.core.records import RecordStore
 from recon_server.core.scan import Scan
 from recon_server.cs import metrics
 from recon_server.cs.arrays import Array
 from recon_server.service.events import Progress
+from recon_server.service.inspection import units_of
 from recon_server.service.modalities import modality_named, settings_for
 
 
@@ -51,16 +51,8 @@ def run_trial(scan: Scan, protocol: Protocol, tell: Callable[[str], None]) -> Tr
     carries: dict[Any, Any] = {}
     seconds = 0.0
 
-    def units(counted: Scan) -> Iterator[WorkUnit]:
-        for chunk in counted.chunks():
-            if chunk.kind == FINDINGS:
-                context.report(Findings.of_chunk(chunk))
-            else:
-                yield from assembler.add(chunk)
-        yield from assembler.finish(False)
-
     with report.progress_of(scan) as (counted, listener):
-        for index, unit in enumerate(units(counted)):
+        for index, unit in enumerate(units_of(counted, assembler, context)):
             if index == 0:  # a start that is cancelled at once keeps imports and compiling off the clock
                 unit.reconstruct(lambda: True)
             started = time.perf_counter()

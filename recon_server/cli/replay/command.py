@@ -30,6 +30,7 @@ def replay(
     state_dir: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Use the noise scans that a server stored here.")
     ] = None,
+    strict: options.Strict = False,
 ) -> None:
     """Reconstruct stored scans, with no server. A folder of many goes on where it last stopped."""
     from recon_server.cli import report
@@ -37,6 +38,8 @@ def replay(
     from recon_server.core.protocol import parse_assignments
 
     report.quiet_logs()
-    job = Replay(output, options.split_formats(formats), protocol, parse_assignments(assignments or ()))
+    job = Replay(
+        output, options.split_formats(formats), protocol, parse_assignments(assignments or ()), strict
+    )
     job.prepare(store, ae_title, scheduler, options.limit_values(limits), state_dir)
     raise typer.Exit(job.run(inputs, store_timeout_s))

@@ -28,8 +28,14 @@ class Replay:
     """What must outlast the run (journal, outbox, noise) is kept in a hidden folder of the output."""
 
     def __init__(
-        self, output: Path, formats: list[str], protocol: str | None, overrides: Mapping[str, Any]
+        self,
+        output: Path,
+        formats: list[str],
+        protocol: str | None,
+        overrides: Mapping[str, Any],
+        strict: bool = False,
     ) -> None:
+        self._strict = strict
         self._output, self._formats, self._overrides = output, formats, overrides
         self._named = Catalogue().find_or_load(protocol) if protocol else None
         self._protocol = protocol_for(None, self._named, overrides)
@@ -100,7 +106,7 @@ class Replay:
         try:
             with report.naming(path):
                 protocol = protocol_for(path, self._named, self._overrides)
-                choices = self._formats, self._outbox is not None
+                choices = self._formats, self._outbox is not None, *(["strict"] if self._strict else [])
                 key = self._journal.key_for(path, protocol, *choices) if resumes else None
                 done = key and self._journal.done_as(key)
                 if done and (self._output / f"{done}_series001").is_dir():
@@ -109,7 +115,7 @@ class Replay:
                     return key
                 with report.progress_of(open_scan(path, protocol)) as (scan, listener):
                     summary = self._service.run(scan, protocol, listener, key and self._journal.begin(key))
-                report.conclude(summary, self._output)
+                report.conclude(summary, self._output, self._strict)
             if key:
                 self._journal.end(key)
         except Exception as error:
