@@ -10,7 +10,7 @@ TEMPORAL_TRANSFORMS = ("spatiotemporal", "temporal-fft", "temporal-tv")
 
 class MriSettings(Settings):
     own_transforms: ClassVar[tuple[str, ...]] = TEMPORAL_TRANSFORMS
-    local_keys: ClassVar[tuple[str, ...]] = ("support",)
+    local_keys: ClassVar[tuple[str, ...]] = ("support", "sequence", "trajectory_file")
 
     whiten: bool = Field(True, description="decorrelate the coils with the noise scan, if there is one")
     coils: int | None = Field(None, ge=1, description="virtual coils to keep")
@@ -48,6 +48,19 @@ class MriSettings(Settings):
         "auto", description="the edge of k-space is at 0.5, at π, at N / 2, or in 1/m"
     )
     third_column: Literal["auto", "weight", "kz"] = Field("auto", description="of a trajectory")
+    trajectory_file: str | None = Field(
+        None, description="a .npy (readout, sample, xy or xyz) or BART .cfl trajectory for the readouts"
+    )
+    sequence: str | None = Field(None, description="the Pulseq .seq file that the scan was made with")
+    measurement: int | None = Field(
+        None, ge=1, description="which measurement of a Siemens .dat to read; by default the last"
+    )
+    spoke_angles: Literal["auto", "half-turn", "full-turn", "golden"] | float = Field(
+        "auto", description="of a radial scan with no stored trajectory; a number is the step in degrees"
+    )
+    ghost_correction: Literal["auto", "navigators", "image", "none"] = Field(
+        "auto", description="what EPI's odd and even lines are matched by; auto refines the navigators' fit"
+    )
     delay_correction: bool = Field(True, description="estimate and correct a radial scan's gradient delays")
     grid_oversampling: float | None = Field(
         None, ge=1, le=2, description="solve a non-Cartesian scan on this many times the FOV"

@@ -43,7 +43,7 @@ class UnitMaker:
             raise ProtocolError("`support` names a file, which only `replay` and `send` can read")
         frames = list(batch.frames.values())
         first_key, first = next(iter(batch.frames.items()))
-        together = Readouts(readout for frame in frames for readout in frame.readouts)
+        calibrating_key, together = batch.calibrating
         dwell_us = float(first.readouts.central_header()["sample_time_us"])
         is_volume = encoding.encoded.matrix[2] > 1
         fields: dict[str, Any] = {
@@ -52,11 +52,12 @@ class UnitMaker:
             "navigators": [frame.navigators for frame in frames],
             "templates": [
                 template
-                for key, frame in batch.frames.items()
+                for index, (key, frame) in enumerate(batch.frames.items())
+                if index not in batch.lent
                 for template in self._templates.of(key, frame.readouts, frame.incomplete)
             ],
             "calibration": (
-                self._references.calibration(first_key, together, encoding)
+                self._references.calibration(calibrating_key, together, encoding)
                 if first.is_cartesian
                 else Readouts()
             ),
@@ -65,7 +66,9 @@ class UnitMaker:
             "whitening": self._noise.whitening(first.readouts.coils, dwell_us) if settings.whiten else None,
             "settings": settings,
             "support": self.support,
-            "chain": batch.group.stack if settings.frames == "sequential" and not is_volume else None,
+            "contrasts": batch.contrasts,
+            "lent": batch.lent,
+            "chain": batch.chain,
         }
         if first.is_cartesian:
             return VolumeUnit(**fields) if is_volume else CartesianUnit(**fields)
