@@ -90,20 +90,23 @@ class ScanBuilder:
         for image in images:
             if image.series not in self._series:
                 self._series[image.series] = next(self._numbers[image.preview])
-        return self._instances(self._air.take(self._unplaced.take(images)))
+        self._unplaced.learn(images)
+        return self._instances(self._air.take(images), final=False)
 
     def flush(self) -> list[Instance]:
         """The objects that were held back, at the end of the scan."""
-        return self._instances(self._air.take(self._unplaced.flush()) + self._air.flush())
+        return self._instances(self._air.flush(), final=True)
 
-    def _instances(self, images: list[Image]) -> list[Instance]:
+    def _instances(self, images: list[Image], final: bool) -> list[Instance]:
+        """Levels come before any wait for the order, which differs between doors; pixels must not."""
         for key, series in {image.series.scale_key: image.series for image in images}.items():
             scale = self._scales.setdefault(key, SeriesScale(series))
             scale.see([image.pixels for image in images if image.series.scale_key == key])
-        return [self._instance(image) for image in images]
+        scaled = [(image, self._scales[image.series.scale_key].levels(image.pixels)) for image in images]
+        return [self._instance(image, levels) for image, levels in self._unplaced.take(scaled, final)]
 
-    def _instance(self, image: Image) -> Instance:
-        number, levels = self._series[image.series], self._scales[image.series.scale_key].levels(image.pixels)
+    def _instance(self, image: Image, levels: Levels) -> Instance:
+        number = self._series[image.series]
         # An instance that is sent again, with more data, is a new object.
         place = (number, image.placing.counted if image.placing else image.instance)
         self._versions[place] = self._versions.get(place, 0) + 1

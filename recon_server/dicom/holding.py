@@ -1,10 +1,11 @@
 """Holds back the few images that cannot be labelled until a later one has come."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-from recon_server.core.image import Image
+from recon_server.core.image import Image, Placing
 from recon_server.dicom.air import shows_only_noise
+from recon_server.dicom.intensity import Levels
 
 # Past either, air goes out on a scale of its own: the scan may hold nothing else.
 _MOST_AIR_IMAGES, _MOST_AIR_BYTES = 64, 256 << 20
@@ -37,27 +38,22 @@ class AirHold:
 
 
 class OrderHold:
-    """Slices wait while it is not known where in the stack they lie. See `Placing`."""
+    """Slices wait, with their levels, while it is not known where in the stack they lie. See `Placing`."""
 
     def __init__(self) -> None:
-        self._held: dict[Hashable, list[Image]] = {}
-        self._instances: dict[Hashable, Mapping[int, int]] = {}
+        self._held: list[tuple[Image, Levels]] = []
+        self._latest: dict[Hashable, Placing] = {}
 
-    def take(self, images: Sequence[Image]) -> list[Image]:
-        released = []
-        for image in images:
-            if placing := image.placing:
-                self._instances[placing.stack] = placing.instances
-                if not placing.is_settled:
-                    self._held.setdefault(placing.stack, []).append(image)
-                    continue
-                released += self._release(placing.stack)
-            released.append(image)
+    def learn(self, images: Sequence[Image]) -> None:
+        self._latest |= {image.placing.stack: image.placing for image in images if image.placing}
+
+    def take(self, scaled: Sequence[tuple[Image, Levels]], final: bool) -> list[tuple[Image, Levels]]:
+        waiting, self._held, released = [*self._held, *scaled], [], []
+        for image, levels in waiting:
+            if image.placing is None or image.placing.is_settled:
+                released.append((image, levels))
+            elif (latest := self._latest[image.placing.stack]).is_settled or final:
+                released.append((replace(image, instance=latest.instances[image.placing.counted]), levels))
+            else:
+                self._held.append((image, levels))
         return released
-
-    def flush(self) -> list[Image]:
-        return [image for stack in list(self._held) for image in self._release(stack)]
-
-    def _release(self, stack: Hashable) -> list[Image]:
-        held, instances = self._held.pop(stack, []), self._instances[stack]
-        return [replace(i, instance=instances[i.placing.counted]) for i in held if i.placing]

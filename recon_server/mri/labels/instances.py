@@ -26,6 +26,7 @@ class Instances:
                 "sort the images by position, not by instance number"
             )
         counted = [self.numbering.instance(key, key.slice, partition) for partition in range(partitions)]
+        waited = list(self._waiting)
         self._waiting |= {number: (key, partition) for partition, number in enumerate(counted)}
         instances = self._waited | {
             number: self.numbering.instance(other, ranks[other.slice], partition)
@@ -34,8 +35,6 @@ class Instances:
         if is_settled:
             for other, _ in self._waiting.values():
                 self._order.fix(other.slice, ranks[other.slice])
-            self._waited = {
-                n: instance for n, instance in instances.items() if n not in counted
-            } | self._waited
+            self._waited = {n: instances[n] for n in (*self._waited, *waited)}
             self._waiting.clear()
         return [(instances[n], Placing(key.encoding, n, instances, is_settled)) for n in counted]
