@@ -40,6 +40,9 @@ class MriSettings(Settings):
     flip: Literal["auto", "none", "x", "y", "z", "xy", "xz", "yz", "xyz"] = Field(
         "auto", description="reverse the pixels along readout (x), phase (y) or partitions (z); same geometry"
     )
+    half_fov_shift: Literal["auto", "none", "x", "y", "xy"] = Field(
+        "auto", description="axes along which every other sample is negated, which shifts the image by half"
+    )
     tick_ms: float | None = Field(None, gt=0, description="the unit of the readouts' time stamps")
     trajectory: Literal["auto", "cartesian", "non-cartesian"] = Field(
         "auto", description="whether to use the readouts' trajectories"

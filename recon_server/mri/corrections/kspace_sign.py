@@ -39,4 +39,4 @@ def _has_opposite_sign(unit: Acquired, findings: Findings) -> bool:
 
 
 def _conjugated(readouts: Readouts) -> Readouts:
-    return Readouts(readout._replace(data=readout.data.conj()) for readout in readouts)
+    return readouts.mapped(lambda readout: readout.data.conj())
