@@ -12,6 +12,7 @@ class Progress:
     received: int  # readouts, views or points
     images: int
     expected_images: int | None
+    unit_share: float = 0.0  # how far the next images have come, if their reconstruction says
 
 
 @dataclass(frozen=True)

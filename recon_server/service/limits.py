@@ -1,13 +1,14 @@
 """What one client may ask of the server."""
 
-import os
-from contextlib import suppress
+import shutil
+import tempfile
 from pathlib import Path
 
 from pydantic import BaseModel, ByteSize, ConfigDict, Field
 
 from recon_server.core.errors import LimitError, over_limit
 from recon_server.mrd.wire import DEFAULT_MESSAGE_LIMIT, DEFAULT_TEXT_LIMIT
+from recon_server.service.memory import allowed_bytes
 
 _SUBJECTS = {
     "matrix": "the matrix size",
@@ -20,11 +21,8 @@ _SUBJECTS = {
 
 
 def _most_of_memory() -> ByteSize:
-    """Three quarters of the machine's memory, or of the container's."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 1 << 34
-    with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return ByteSize(total * 3 // 4)
+    """The rest is for the interpreter, the kernels and estimates that fall short."""
+    return ByteSize(allowed_bytes() * 3 // 4)
 
 
 class Limits(BaseModel):
@@ -39,6 +37,7 @@ class Limits(BaseModel):
     unread_bytes: ByteSize = Field(default=ByteSize(16 << 30), gt=0)
     scans: int = Field(default=32, gt=0)
     idle_s: float = Field(default=3600, gt=0, le=1e6)
+    stall_s: float = Field(default=20, gt=0, le=1e6)
 
     @property
     def connections(self) -> int:
@@ -50,6 +49,14 @@ class Limits(BaseModel):
             f"the client sent nothing for the limit idle_s = {self.idle_s:g}; --limit raises it"
         )
 
-    def require(self, name: str, amount: int) -> None:
-        if amount > getattr(self, name):
+    def require(self, name: str, amount: int, scratch: Path | None = None) -> None:
+        """The limit on "scratch_bytes" is the room that is left in the `scratch` folder."""
+        if name == "scratch_bytes":
+            folder = scratch or tempfile.gettempdir()
+            if amount > (free := shutil.disk_usage(folder).free):
+                raise LimitError(
+                    f"the scan needs {amount >> 20} MiB of scratch space, and the disk of {folder} has "
+                    f"{free >> 20} MiB free"
+                )
+        elif amount > getattr(self, name):
             raise over_limit(_SUBJECTS[name], amount, name, getattr(self, name))

@@ -28,13 +28,23 @@ class Backlog:
         self._changed = threading.Condition()
         self._closed = False
 
-    def wait_for_room(self, memory_bytes: int) -> None:
-        def has_room() -> bool:
-            held = sum(entry.memory_bytes for entry in self._entries)
-            return len(self._entries) < self._most_units() and held + memory_bytes <= self._most_bytes
-
+    @property
+    def is_full(self) -> bool:
+        """Whether another unit like the last would have to wait."""
         with self._changed:
-            self._changed.wait_for(lambda: not self._entries or has_room())
+            return bool(self._entries) and not self._has_room(self._entries[-1].memory_bytes)
+
+    def is_oldest(self, entry: Entry) -> bool:
+        with self._changed:
+            return not self._entries or self._entries[0] is entry
+
+    def wait_for_room(self, memory_bytes: int) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._entries or self._has_room(memory_bytes))
+
+    def _has_room(self, memory_bytes: int) -> bool:
+        held = sum(entry.memory_bytes for entry in self._entries)
+        return len(self._entries) < self._most_units() and held + memory_bytes <= self._most_bytes
 
     def put(self, entry: Entry) -> None:
         with self._changed:

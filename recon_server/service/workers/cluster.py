@@ -13,6 +13,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from recon_server.core import progress
 from recon_server.core.errors import DeliveryError, InputError, ReconError
 from recon_server.core.modality import UnitResult, WorkUnit
 from recon_server.core.text import quoted
@@ -75,7 +76,12 @@ class ClusterExecutor:
         return max(len(self._tasks) - self.workers, 0)
 
     def submit(
-        self, scan_id: str, unit: WorkUnit, cancelled: Callable[[], bool], carry: Any
+        self,
+        scan_id: str,
+        unit: WorkUnit,
+        cancelled: Callable[[], bool],
+        carry: Any,
+        watcher: progress.Watcher | None = None,
     ) -> Future[UnitResult]:
         future: Future[UnitResult] = Future()
         task = _Task(unit, carry)

@@ -1,9 +1,12 @@
 """Runs work units on a pool of threads. The kernels release the GIL, so threads fill the cores."""
 
+import atexit
 import math
+import signal
 import threading
 import time
 import typing
+import weakref
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -12,6 +15,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from recon_server.core import progress
 from recon_server.core.errors import ReconError
 from recon_server.core.modality import UnitResult, WorkUnit
 from recon_server.cs.kernels import cores
@@ -27,7 +31,12 @@ class Executor(typing.Protocol):
     def queued(self) -> int: ...
 
     def submit(
-        self, scan_id: str, unit: WorkUnit, cancelled: Callable[[], bool], carry: Any
+        self,
+        scan_id: str,
+        unit: WorkUnit,
+        cancelled: Callable[[], bool],
+        carry: Any,
+        watcher: progress.Watcher | None = None,
     ) -> Future[UnitResult]: ...
 
     def close(self) -> None: ...
@@ -54,9 +63,11 @@ class LocalExecutor:
         self._running: list[_Job] = []
         self._changed = threading.Condition()
         self._closed, self._threads, self._last_start = False, 0, 0.0
+        self._is_abandoned = False
         # BLAS threads would compete with the workers, and change the last bits with their number.
         self._blas = threadpool_limits(1, "blas")
         self._add_thread()
+        _executors.add(self)
 
     @property
     def queued(self) -> int:
@@ -64,18 +75,37 @@ class LocalExecutor:
             return sum(map(len, self._queues.values()))
 
     def submit(
-        self, scan_id: str, unit: WorkUnit, cancelled: Callable[[], bool], carry: Any
+        self,
+        scan_id: str,
+        unit: WorkUnit,
+        cancelled: Callable[[], bool],
+        carry: Any,
+        watcher: progress.Watcher | None = None,
     ) -> Future[UnitResult]:
-        job = _Job(scan_id, unit.memory_bytes, Future(), lambda: unit.reconstruct(cancelled, carry))
+        def run() -> UnitResult:
+            with progress.watched_by(watcher):
+                return unit.reconstruct(lambda: self._is_abandoned or cancelled(), carry)
+
+        job = _Job(scan_id, unit.memory_bytes, Future(), run)
         with self._changed:
             self._queues.setdefault(scan_id, deque()).append(job)
-            self._changed.notify()
+            self._changed.notify_all()
         return job.future
 
     def close(self) -> None:
         with self._changed:
             self._closed = True
             self._changed.notify_all()
+
+    def abandon(self) -> None:
+        """For a process that is ending: start no unit, and ask the running ones to stop."""
+        with self._changed:
+            self._is_abandoned = True
+            self._queues.clear()
+
+    def wait_until_idle(self, seconds: float | None = None) -> bool:
+        with self._changed:
+            return self._changed.wait_for(lambda: not self._running, seconds)
 
     def _add_thread(self) -> None:
         self._threads += 1
@@ -113,7 +143,7 @@ class LocalExecutor:
             if self._threads == len(self._running):
                 self._add_thread()
             elif self._queues:
-                self._changed.notify()
+                self._changed.notify_all()
         if job.future.set_running_or_notify_cancel():
             try:
                 with cores.occupied():
@@ -126,4 +156,25 @@ class LocalExecutor:
                 job.future.set_result(result)
         with self._changed:
             self._running.remove(job)
+            if not self._running:
+                self._changed.notify_all()
         return True
+
+
+_executors: weakref.WeakSet[LocalExecutor] = weakref.WeakSet()
+
+
+def any_unit_outlasts(seconds: float) -> bool:
+    return not all(executor.wait_until_idle(seconds) for executor in list(_executors))
+
+
+@atexit.register
+def _outlive_the_workers() -> None:
+    """Python ends a daemon thread by unwinding it, which inside C++ (an FFT, say) aborts the process."""
+    try:
+        for executor in list(_executors):
+            executor.abandon()
+            executor.wait_until_idle()
+    except KeyboardInterrupt:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
