@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 # simulators/ and protocols/ install inside recon_server, so the checkers get a tree laid out that way.
 TREE := build/tree
 
-.PHONY: demo test bench lint wheel-check proto tree
+.PHONY: demo data test test-oldest bench lint wheel-check proto tree
 
 demo: $(VENV)/.installed
 	$(BIN)/recon-server demo
@@ -12,10 +12,22 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto
 
-# Needs Debian's bart and the public scanner data. Rewrites the figures in docs/performance.md.
+# Fetches the public scans from GitHub into data/, where tests and benchmarks find them.
+data: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/public_data.py
+
+# The tests, with every dependency that has a minimum at exactly that version. Needs the oldest Python too.
+test-oldest:
+	scratch=$$(mktemp -d) && trap 'rm -rf $$scratch' EXIT && $(PYTHON) -m venv $$scratch/env \
+		&& sed -n '/^dependencies/,/^lint/p' pyproject.toml | sed -E 's/\[[a-z]+\]//' \
+			| grep -oE '[A-Za-z0-9-]+>=[0-9a-z.]+' | sed 's/>=/==/' >$$scratch/oldest.txt \
+		&& $$scratch/env/bin/pip install -q -c $$scratch/oldest.txt -e '.[test]' \
+		&& NUMBA_CACHE_DIR=$$scratch/kernels $$scratch/env/bin/pytest -n auto
+
+# Needs Debian's bart and `make data`. Rewrites the figures in docs/results.
 bench: $(VENV)/.installed
 	$(BIN)/pip install -q -e '.[bench]'
-	for script in peers kernels robustness; do $(BIN)/python benchmarks/$$script.py || exit; done
+	for script in peers kernels robustness ct_tooth; do $(BIN)/python benchmarks/$$script.py || exit; done
 
 lint: $(VENV)/.installed-dev tree
 	$(BIN)/ruff check .

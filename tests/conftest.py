@@ -29,9 +29,11 @@ def pytest_runtest_makereport():
 @pytest.fixture(scope="session")
 def data():
     """The folder of public scanner data."""
-    folder = Path(os.environ.get("RECON_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    root = Path(__file__).parents[1]
+    beside = root.parent / "shared" / "data"
+    folder = Path(os.environ.get("RECON_TEST_DATA") or (beside if beside.is_dir() else root / "data"))
     if not folder.is_dir():
-        pytest.skip("no scanner data: set RECON_TEST_DATA")
+        pytest.skip("no scanner data: run `make data`, or set RECON_TEST_DATA")
     return folder.resolve()
 
 
