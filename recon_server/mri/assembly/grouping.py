@@ -1,9 +1,14 @@
-"""Decides which complete frames are solved together, and when each may go."""
+"""Decides which complete frames are solved together, and when each may go.
+
+A group is a slice's frames over time, or else its echoes and sets at one time. A frame that needs no solver
+goes at once, but may still be lent to the rest of its group, to make up for the lines that they lack.
+"""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from recon_server.mrd.header import Encoding
 from recon_server.mri.assembly.buckets import Key
@@ -15,6 +20,10 @@ from recon_server.mri.settings import MriSettings
 
 _LEAST_JOINT_FRAMES = 4  # with fewer, a prior along time has too little to share
 _MOST_JOINT_REPETITIONS = 48  # bounds the memory of a real-time series, and the wait for its first image
+_MOST_JOINT_CONTRASTS = 32  # the same for a long echo train
+_MOST_JOINT_VOXELS = 1 << 26  # in all the contrasts of a volume; more would not fit beside their raw data
+_MOST_LENT = 4  # the first and the latest, which are the neighbours of a heartbeat's end
+_SHORT_OF_LINES = 0.9  # of its siblings' lines; a frame with fewer lost some to a short heartbeat
 
 
 @dataclass(frozen=True)
@@ -40,21 +49,34 @@ class Batch:
         return next(iter(self.frames)), Readouts(r for frame in self.frames.values() for r in frame.readouts)
 
 
+class _Place(NamedTuple):
+    group: Key
+    size: int
+    contrasts: bool = False
+
+
 class Groups:
     """Holds complete frames until their group is whole, or until they can do without it."""
 
     def __init__(self, encodings: list[Encoding], settings: MriSettings, references: References) -> None:
         self._encodings, self._settings, self._references = encodings, settings, references
         self._waiting: dict[Key, dict[Key, Frame]] = defaultdict(dict)
+        self._lendable: dict[Key, dict[Key, Frame]] = defaultdict(dict)
         self._arrived: dict[Key, set[Key]] = defaultdict(set)
+        self._epi: set[int] = set()  # the encoding spaces whose frames have shown themselves to be EPI
         self.nbytes = 0
 
     def add(self, key: Key, frame: Frame) -> Key:
         """Returns the frame's group."""
-        group, _ = self._group_and_size(key)
-        earlier = self._waiting[group].get(key)
-        self.nbytes += frame.readouts.nbytes - (earlier.readouts.nbytes if earlier else 0)
+        if frame.is_epi:
+            self._epi.add(key.encoding)
+        group = self._place(key).group
+        if self._lost_lines(group, frame):
+            frame = replace(frame, is_direct=False)
+        self._drop(self._waiting[group], key)
+        self._drop(self._lendable[group], key)
         self._waiting[group][key] = frame
+        self.nbytes += frame.readouts.nbytes
         self._arrived[group].add(key)
         return group
 
@@ -64,61 +86,138 @@ class Groups:
 
     def ready(self, group: Key, final: bool) -> Iterator[Batch]:
         """What can be solved now. With `final`, no more frames will come."""
-        waiting, joint = self._waiting[group], self._joint_frames(group, final)
-        if joint and (final or self._is_whole(group)):
-            yield self._take(group, joint)
-        for key in sorted(waiting.keys() - set(joint)):
-            if final or self._can_go_alone(group, key):
-                yield self._take(group, [key])
+        waiting = self._waiting[group]
+        for key in sorted(key for key, frame in waiting.items() if frame.is_direct):
+            self._keep_to_lend(group, key)
+            yield self._take(group, [key])
+        if self._are_joint(group, final):
+            if final or (self._is_whole(group) and self._has_calibration(group)):
+                yield self._take(group, sorted(waiting), lent=self._lendable[group])
+        else:
+            for key in sorted(waiting):
+                if final or self._can_go_alone(group, key):
+                    yield self._take(group, [key])
         if not waiting:
             del self._waiting[group]
+            if final or self._is_whole(group):
+                self.nbytes -= sum(frame.readouts.nbytes for frame in self._lendable.pop(group, {}).values())
 
     def ends_its_stack(self, group: Key) -> bool:
         """Whether every frame that the header promises for this slice and contrast has gone."""
-        is_last = group.repetition + 1 >= self._encodings[group.encoding].count("repetition")
+        encoding = self._encodings[group.encoding]
+        is_last = group.repetition + 1 >= encoding.count("repetition") and (
+            not self._place(group).contrasts or group.phase + 1 >= encoding.count("phase")
+        )
         return group not in self._waiting and self._is_whole(group) and is_last
 
-    def _group_and_size(self, key: Key) -> tuple[Key, int]:
-        """The cardiac phases of a slice form a group; without any, equal runs of its repetitions do."""
+    def _place(self, key: Key) -> _Place:
+        """Contrasts form a group, or else cardiac phases, or else equal runs of repetitions."""
         encoding = self._encodings[key.encoding]
+        echoes, sets = encoding.count("contrast"), encoding.count("set")
+        if self._joins_contrasts(key.encoding) and key.contrast < echoes and key.set < sets:
+            if echoes * sets <= _MOST_JOINT_CONTRASTS:
+                return _Place(key._replace(contrast=0, set=0), echoes * sets, contrasts=True)
+            counter, count = ("contrast", echoes) if echoes > 1 else ("set", sets)
+            first, length = _run(getattr(key, counter), count, _MOST_JOINT_CONTRASTS)
+            group = key._replace(contrast=first) if echoes > 1 else key._replace(set=first)
+            return _Place(group, length, contrasts=True)
         if encoding.count("phase") > 1 or key.phase:
-            return key._replace(phase=0), encoding.count("phase")
-        promised = encoding.count("repetition")
-        runs = math.ceil(promised / _MOST_JOINT_REPETITIONS)
-        length = math.ceil(promised / runs) if promised > 1 else _MOST_JOINT_REPETITIONS
-        first = key.repetition // length * length
-        return key._replace(repetition=first), min(length, promised - first)
+            return _Place(key._replace(phase=0), encoding.count("phase"))
+        first, length = _run(key.repetition, encoding.count("repetition"), _MOST_JOINT_REPETITIONS)
+        return _Place(key._replace(repetition=first), length)
 
-    def _size(self, group: Key) -> int:
-        return self._group_and_size(group)[1]
+    def _joins_times(self, space: int) -> bool:
+        """An EPI series is measured for its small changes, which a prior along time would smooth away."""
+        settings, encoding = self._settings, self._encodings[space]
+        is_asked = settings.given("frames") == "joint" or settings.has_temporal_transform
+        is_slice = encoding.encoded.matrix[2] == 1
+        return settings.frames == "joint" and is_slice and (space not in self._epi or is_asked)
+
+    def _joins_contrasts(self, space: int) -> bool:
+        """Where the method is ours to choose, and time has not more to offer."""
+        settings, encoding = self._settings, self._encodings[space]
+        contrasts = encoding.count("contrast") * encoding.count("set")
+        times = max(encoding.count("phase"), encoding.count("repetition"))
+        if contrasts == 1 or settings.contrasts != "joint" or settings.solver != "auto" or settings.transform:
+            return False
+        if space in self._epi and not settings.given("contrasts"):
+            return False
+        if encoding.encoded.matrix[2] > 1:
+            fits = contrasts * math.prod(encoding.recon.matrix) <= _MOST_JOINT_VOXELS
+            return fits and encoding.trajectory == "cartesian"
+        calibrates_over_time = times > 1 and encoding.calibration_mode == "interleaved"
+        return not (calibrates_over_time or (times >= _LEAST_JOINT_FRAMES and self._joins_times(space)))
 
     def _is_whole(self, group: Key) -> bool:
-        return len(self._arrived[group]) >= self._size(group)
+        return len(self._arrived[group]) >= self._place(group).size
 
-    def _joint_frames(self, group: Key, final: bool) -> list[Key]:
-        """Those that need a solver, if they are alike and there are, or will be, enough of them."""
+    def _are_joint(self, group: Key, final: bool) -> bool:
+        """Whether the frames that wait are alike, and there are, or will be, enough of them."""
+        place, waiting = self._place(group), self._waiting[group]
+        if not waiting or not (place.contrasts or self._joins_times(group.encoding)):
+            return False
+        frames = [*waiting.values(), *self._lendable[group].values()]
+        kinds = {(frame.readouts.coils, frame.is_cartesian) for frame in frames}
         is_volume = self._encodings[group.encoding].encoded.matrix[2] > 1
-        if self._settings.frames != "joint" or is_volume:
-            return []
-        frames = {key: frame for key, frame in self._waiting[group].items() if not frame.is_direct}
-        are_alike = len({(frame.readouts.coils, frame.is_cartesian) for frame in frames.values()}) == 1
-        foreseen = len(frames) if final else max(len(frames), self._size(group))
-        least = 2 if self._settings.has_temporal_transform else _LEAST_JOINT_FRAMES
-        return sorted(frames) if are_alike and foreseen >= least else []
+        foreseen = len(frames) if final else max(len(frames), place.size)
+        least = 2 if place.contrasts or self._settings.has_temporal_transform else _LEAST_JOINT_FRAMES
+        return len(kinds) == 1 and foreseen >= least and (frames[0].is_cartesian or not is_volume)
+
+    def _has_calibration(self, group: Key) -> bool:
+        """Contrasts that cannot calibrate yet wait for the central lines of later times, if any are due."""
+        encoding = self._encodings[group.encoding]
+        if not self._place(group).contrasts or encoding.count("phase") * encoding.count("repetition") == 1:
+            return True
+        waiting = self._waiting[group]
+        return any(
+            not f.needs_coil_maps or self._central_lines(k, f) >= LEAST_LINES for k, f in waiting.items()
+        )
 
     def _can_go_alone(self, group: Key, key: Key) -> bool:
         """Whether a frame can be solved now, or should wait for a later frame's central lines."""
-        frame, has_siblings = self._waiting[group][key], self._size(group) > 1
+        frame, has_siblings = self._waiting[group][key], self._place(group).size > 1
         if not frame.needs_coil_maps or (has_siblings and self._is_whole(group)):
             return True
-        can_wait = has_siblings and self._settings.frames != "sequential"
-        calibration = self._references.calibration(key, frame.readouts, self._encodings[key.encoding])
-        return central_lines(calibration or frame.readouts) >= (AMPLE_LINES if can_wait else LEAST_LINES)
+        is_urgent = self._settings.frames == "sequential" or frame.is_epi
+        can_wait = has_siblings and not is_urgent
+        return self._central_lines(key, frame) >= (AMPLE_LINES if can_wait else LEAST_LINES)
 
-    def _take(self, group: Key, keys: list[Key]) -> Batch:
-        frames = {key: self._waiting[group].pop(key) for key in keys}
-        self.nbytes -= sum(frame.readouts.nbytes for frame in frames.values())
-        return Batch(group, frames, chain=self._chain(keys[0]))
+    def _central_lines(self, key: Key, frame: Frame) -> int:
+        calibration = self._references.calibration(key, frame.readouts, self._encodings[key.encoding])
+        return central_lines(calibration or frame.readouts)
+
+    def _lost_lines(self, group: Key, frame: Frame) -> bool:
+        """Whether a cardiac phase has no gaps only because it has so few lines."""
+        if self._settings.solver != "auto" or self._place(group).contrasts or not self._lendable[group]:
+            return False
+        most = max(len(set(other.readouts.lines)) for other in self._lendable[group].values())
+        return frame.is_cartesian and len(set(frame.readouts.lines)) < _SHORT_OF_LINES * most
+
+    def _keep_to_lend(self, group: Key, key: Key) -> None:
+        place, encoding, kept = self._place(group), self._encodings[group.encoding], self._lendable[group]
+        is_heartbeat = encoding.count("phase") > 1 and self._joins_times(group.encoding)
+        if self._settings.solver == "zero-filled" or not (place.contrasts or is_heartbeat):
+            return
+        kept[key] = self._waiting[group][key]
+        self.nbytes += kept[key].readouts.nbytes
+        if len(kept) > _MOST_LENT:
+            self._drop(kept, sorted(kept)[1])
+
+    def _drop(self, frames: dict[Key, Frame], key: Key) -> None:
+        if key in frames:
+            self.nbytes -= frames.pop(key).readouts.nbytes
+
+    def _take(self, group: Key, keys: list[Key], lent: dict[Key, Frame] | None = None) -> Batch:
+        own = {key: self._waiting[group].pop(key) for key in keys}
+        self.nbytes -= sum(frame.readouts.nbytes for frame in own.values())
+        frames = dict(sorted((own | (lent or {})).items()))
+        return Batch(
+            group,
+            frames,
+            contrasts=self._place(group).contrasts and len(frames) > 1,
+            lent=frozenset(index for index, key in enumerate(frames) if key not in own),
+            chain=self._chain(keys[0]),
+        )
 
     def _chain(self, key: Key) -> Key | None:
         """A slice's first unit sets the phase and the shading for the rest; a frame starts from the last."""
@@ -126,3 +225,10 @@ class Groups:
             return Key(key.encoding, key.slice, 0, 0, 0, 0)
         is_slice = self._encodings[key.encoding].encoded.matrix[2] == 1
         return key.stack if self._settings.frames == "sequential" and is_slice else None
+
+
+def _run(index: int, promised: int, longest: int) -> tuple[int, int]:
+    """The start and the length of the run that holds `index`, when `promised` are cut into equal runs."""
+    length = math.ceil(promised / math.ceil(promised / longest)) if promised > 1 else longest
+    first = index // length * length
+    return first, min(length, promised - first)

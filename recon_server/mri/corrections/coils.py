@@ -9,17 +9,25 @@ import numpy as np
 from recon_server.cs.arrays import Array
 from recon_server.mri.corrections.whitening import Whitening, estimate_sigma
 
+# Weak virtual coils hold little signal but still help to unfold, so some are kept whatever their energy.
+# The cost of the maps grows as the cube of their number.
 _ALWAYS_KEPT, _MOST_KEPT = 8, 16
-_LOST_ENERGY = 1e-3
+_LOST_ENERGY = 1e-3  # which darkens a pixel by 0.05 % on average
 
 
 @dataclass(frozen=True)
 class Mixing:
-    """`matrix` is (virtual coil, coil). Mixed data has noise `sigma`, and is the original over `unit`."""
+    """`matrix` is (virtual coil, coil). Mixed data has noise `sigma`, and is the original over `unit`.
+
+    `basis` is the part of `matrix` that compresses the whitened coils. `scanned_sigma` is the noise of one
+    readout by the noise scan.
+    """
 
     matrix: Array
     unit: float
     sigma: float
+    basis: Array | None = None
+    scanned_sigma: float | None = None
 
     @classmethod
     def of(cls, data: Array, outer_samples: Array, whitening: Whitening | None) -> Self:
@@ -28,8 +36,21 @@ class Mixing:
         unit = 2.0 ** math.frexp(max(float(parts.max()), -float(parts.min())))[1]
         mixing = cls((whitening.matrix if whitening else np.eye(len(data))) / unit, unit, 0.0)
         sigma = estimate_sigma(mixing(outer_samples))
+        if whitening is None:
+            return replace(mixing, sigma=sigma)
         # The data's own figure is an upper bound, and knows of averaging.
-        return replace(mixing, sigma=min(sigma, whitening.sigma / unit) if whitening else sigma)
+        return replace(mixing, sigma=min(sigma, whitening.sigma / unit), scanned_sigma=whitening.sigma / unit)
+
+    @property
+    def components(self) -> Array:
+        """(virtual coil, whitened coil), with orthonormal rows."""
+        return np.eye(len(self.matrix)) if self.basis is None else self.basis
+
+    def variances(self, repeats: Array) -> Array:
+        """The noise of samples that are each the mean of so many readouts."""
+        if self.scanned_sigma is None:
+            return np.full(repeats.shape, self.sigma**2, np.float32)
+        return np.asarray(self.scanned_sigma**2 / np.maximum(repeats, 1), np.float32)
 
     def __call__(self, data: Array) -> Array:
         """Apply to (coil, ...)."""
@@ -46,7 +67,8 @@ class Mixing:
             signal = np.maximum(values - self.sigma**2, 0)
             needed = np.count_nonzero(np.cumsum(signal) > _LOST_ENERGY * signal.sum())
             count = int(np.clip(needed, _ALWAYS_KEPT, _MOST_KEPT))
-        return replace(self, matrix=vectors[:, ::-1][:, :count].conj().T @ self.matrix)
+        kept = vectors[:, ::-1][:, :count].conj().T
+        return replace(self, matrix=kept @ self.matrix, basis=kept @ self.components)
 
 
 class ColumnCompression:

@@ -12,7 +12,7 @@ from recon_server.cs.fourier import to_image, to_kspace
 from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.corrections.coils import ColumnCompression, Mixing
 from recon_server.mri.corrections.partial_fourier import Band, band_of
-from recon_server.mri.reconstruction.espirit import LEAST_LINES
+from recon_server.mri.reconstruction.espirit import LEAST_LINES, strongest_contrasts
 from recon_server.mri.reconstruction.formed import Formed, Previous, Solved
 from recon_server.mri.reconstruction.kspace import (
     CALIBRATION_SIZE,
@@ -42,9 +42,7 @@ class CartesianUnit(MriUnit):
 
     def _imaged(self, findings: Findings, cancelled: Callable[[], bool], previous: Previous | None) -> Formed:
         raw = self._placed(findings)
-        direct = self.settings.solver == "zero-filled" or (
-            self.settings.solver == "auto" and not raw.has_gaps
-        )
+        direct = self._is_direct(raw.has_gaps)
         mixing = self._mixing(raw, direct)
         # Whole readouts are transformed at once, which leaves FFTs along y alone for the iterations.
         hybrid = direct or raw.is_whole_readouts
@@ -53,6 +51,7 @@ class CartesianUnit(MriUnit):
             solved = self._transformed(lines, mixing, raw.has_gaps)
         else:
             task = self._task(lines, mixing, hybrid, previous)
+            task = self._with_noise(task, raw, mixing, hybrid) if self.settings.snr_units else task
             solved = solve(task, self.settings, cancelled, findings)
         return Formed(
             solved=solved,
@@ -100,7 +99,8 @@ class CartesianUnit(MriUnit):
         frames, rows = len(self.frames), self.rows
         shape = (rows, lines.data.shape[-1])
         support = self._support_on(shape, self._fov_mm(lines))
-        mean, mean_mask = lines.averaged(rows if frames > 1 else min(CALIBRATION_SIZE, rows))
+        is_series = frames > 1 and not self.contrasts
+        mean, mean_mask = lines.averaged(rows if is_series else min(CALIBRATION_SIZE, rows))
 
         def operator(maps: Array, mask: Array) -> cs.Operator:
             return cs.CartesianLines(maps, mask[..., 0]) if hybrid else cs.CartesianPoints(maps, mask)
@@ -114,10 +114,16 @@ class CartesianUnit(MriUnit):
             if frames == 1:
                 return cs.Problem(operator(kept_maps, mask[0]), data[0], mixing.sigma, support=support)
             joint = operator(kept_maps, mask)
+            if not is_series:
+                return cs.Problem(joint, data, mixing.sigma, support=support)
             start = np.broadcast_to(operator(maps, mean_mask).adjoint(mean[coils]), joint.shape)
             return cs.Problem(joint, data, mixing.sigma, start, support)
 
-        own = centre = _calibration_block(mean, mean_mask, hybrid)
+        own = centre = (
+            _centres_of_contrasts(lines, min(CALIBRATION_SIZE, rows), hybrid)
+            if self.contrasts
+            else _calibration_block(mean, mean_mask, hybrid)
+        )
         if self.calibration:
             reference = place(self.calibration, self.encoding.encoded.matrix[0])
             reference_mean = self._mixed(reference, mixing, hybrid).averaged(min(CALIBRATION_SIZE, rows))
@@ -131,7 +137,32 @@ class CartesianUnit(MriUnit):
             own_centre=own,
             previous=None if previous is None else previous.start_for(mixing),
             phase_axes=(0,) if hybrid else (0, 1),
+            contrasts=self.contrasts,
         )
+
+    def _with_noise(self, task: Task, raw: Lines, mixing: Mixing, hybrid: bool) -> Task:
+        """Averaging lowers a line's noise. The transform spreads a short echo's over the whole readout."""
+        rows = task.shape[0]
+        repeats = np.stack(
+            [np.bincount(np.add(frame.lines, rows // 2), minlength=rows) for frame in self.frames]
+        )
+        share = len(raw.columns) / raw.data.shape[-1] if hybrid else 1
+        variances = share * mixing.variances(repeats)[:, None, :, None]
+        return replace(task, variances=variances if task.frames > 1 else variances[0], has_gaps=raw.has_gaps)
+
+
+def _centres_of_contrasts(lines: Lines, rows: int, hybrid: bool) -> Array | None:
+    """Lines of different contrast do not fit together, so each calibrates apart, if its centre is ample."""
+    blocks = []
+    for frame in np.unique(lines.planes):
+        own = np.flatnonzero((lines.planes == frame) & (np.abs(lines.lines) <= rows // 2))
+        alone = Lines(lines.data[:, own], lines.sampled[own], lines.lines[own], lines.planes[own])
+        blocks.append(_calibration_block(*alone.averaged(rows), hybrid))
+    found = [block for block in blocks if block is not None]
+    if not found:
+        return None
+    largest = max(found, key=lambda block: block.shape[1:]).shape
+    return strongest_contrasts(np.stack([block for block in found if block.shape == largest]))
 
 
 def _calibration_block(data: Array, mask: Array, hybrid: bool) -> Array | None:

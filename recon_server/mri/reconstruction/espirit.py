@@ -16,6 +16,7 @@ from recon_server.mri.reconstruction.map_kernel import interpolate_maps
 
 LEAST_LINES = 6  # two of the smallest patches
 _GRID = 48  # twice the calibration's 24 lines, which is all the detail that the maps can have
+_CONTRASTS = 3  # enough that tissue which is dark in one shows in another
 _POWER_STEPS = 8  # from the coarse image, which is already near the eigenvector
 
 # A patch must fit about three times along the calibration, or there are too few to span the subspace.
@@ -43,24 +44,33 @@ def espirit_maps(
     image_centre: Array | None = None,
     sets: int | None = 1,
     phase_axes: tuple[int, ...] = (0,),
+    whole_field: bool = False,
 ) -> Array:
     """Maps (coil, y, x) of unit norm, zero outside the object, from centred k-space (coil, ky, kx).
 
     The maps take on the smooth phase of the image, which leaves little to recover in its imaginary part.
     `image_centre` is the image's own central k-space, where the calibration is another scan's.
+    A leading axis of `calibration` holds several contrasts, which all calibrate; the first gives the phase.
+    With `whole_field` the first set covers the air too.
     Two `sets` give (set, coil, y, x); None gives two only if the object folds over along `phase_axes`.
     """
     grid = (min(_GRID, shape[0]), min(_GRID, shape[1]))
-    normalised = calibration / (np.abs(calibration).max() or 1)
-    coarse, operator = low_resolution(normalised, grid).transpose(1, 2, 0), _pixel_operator(normalised, grid)
-    vectors, eigenvalues = _dominant(operator, coarse)
+    normalised = calibration.reshape(-1, *calibration.shape[-3:]) / (np.abs(calibration).max() or 1)
+    images, operator = (
+        low_resolution(normalised, grid).transpose(0, 2, 3, 1),
+        _pixel_operator(normalised, grid),
+    )
+    energies, coarse = energy(images).sum(axis=-1), images[0]
+    strongest = np.take_along_axis(images, energies.argmax(axis=0)[None, ..., None], 0)[0]
+    vectors, eigenvalues = _dominant(operator, strongest)
     # Whatever is plainly bright is kept, even where the calibration explains it poorly.
-    brightness = np.sqrt(energy(coarse).sum(axis=-1))
+    brightness = np.sqrt(energies.sum(axis=0))
     bright = brightness / (_SUPPORT_BRIGHTNESS * np.percentile(brightness, 99) or 1)
     inside = np.maximum(eigenvalues / _SUPPORT_EIGENVALUE, np.minimum(bright, _MOST_BRIGHT_VOTE))
     if image_centre is not None and image_centre is not calibration:
+        image_centre = image_centre.reshape(-1, *image_centre.shape[-3:])[0]
         coarse = low_resolution(image_centre / (np.abs(image_centre).max() or 1), grid).transpose(1, 2, 0)
-    first = interpolate_maps(vectors, coarse, inside, shape)
+    first = interpolate_maps(vectors, coarse, inside + 2 * whole_field, shape)
     folds = (_folds_over(operator, vectors, eigenvalues, brightness, axis) for axis in phase_axes)
     if sets == 1 or (sets is None and not any(folds)):
         return first
@@ -71,6 +81,15 @@ def espirit_maps(
     second = interpolate_maps(others, reference, other_values / _SECOND_EIGENVALUE, shape)
     second -= first * np.sum(first.conj() * second, axis=0)  # interpolation leaves them not quite orthogonal
     return np.stack([first, second])
+
+
+def strongest_contrasts(centres: Array) -> Array:
+    """The first few principal components of (contrast, coil, ky, kx), which are images in the same coils."""
+    if len(centres) == 1:
+        return np.asarray(centres[0])
+    flat = centres.reshape(len(centres), -1)
+    vectors = np.linalg.eigh((flat @ flat.conj().T).astype(complex))[1][:, : -_CONTRASTS - 1 : -1]
+    return np.tensordot(vectors.conj().T.astype(np.complex64), centres, 1)
 
 
 def _second(operator: Array, vectors: Array, eigenvalues: Array) -> tuple[Array, Array]:
@@ -115,13 +134,13 @@ def _phases(size: int, frequencies: Array) -> Array:
 
 def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
     """(y, x, coil, coil): the projection onto the calibration's signal space, as it acts on each pixel."""
-    coils = len(calibration)
+    coils = calibration.shape[1]
     widest = _PATCH if coils > _FEW_COILS else _PATCH_OF_FEW_COILS
-    height, width = (int(np.clip(n // 3, min(_LEAST_PATCH, n), widest)) for n in calibration.shape[1:])
-    patches = sliding_window_view(calibration, (height, width), axis=(1, 2))
-    patches = patches.transpose(3, 4, 0, 1, 2).reshape(height * width * coils, -1)
+    height, width = (int(np.clip(n // 3, min(_LEAST_PATCH, n), widest)) for n in calibration.shape[2:])
+    patches = sliding_window_view(calibration, (height, width), axis=(2, 3))
+    patches = patches.transpose(4, 5, 1, 0, 2, 3).reshape(height * width * coils, -1)
     values, vectors = np.linalg.eigh(patches @ patches.conj().T)
-    # In noisy data the lowest quarter of the singular values is noise, and the signal space must end above it.
+    # In noisy data the lowest quarter of the singular values is noise. The signal must lie above it.
     noise_floor = _ABOVE_NOISE**2 * values[max(len(values) - min(patches.shape) * 3 // 4, 0)]
     threshold = min(max(_SUBSPACE_THRESHOLD**2 * values[-1], noise_floor), _ALWAYS_SIGNAL**2 * values[-1])
     signal = vectors[:, values > threshold]

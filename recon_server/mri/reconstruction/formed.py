@@ -1,7 +1,7 @@
 """What a reconstruction hands to the last steps: complex images, and how to read them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,11 +12,19 @@ from recon_server.mri.corrections.partial_fourier import Band
 from recon_server.mri.reconstruction.result_check import Crop, Fit
 
 
+class Noise(NamedTuple):
+    """For each pixel of a linear image: the deviation of its complex noise, and its g-factor."""
+
+    deviation: Array
+    g_factor: Array
+
+
 @dataclass(frozen=True)
 class Solved:
-    """`images` has complex (frame or z, y, x) components that add in squares: coils, or sets of maps.
+    """`images` has complex ([frame,] [z,] y, x) components that add in squares. They are the coils' images,
+    or with `maps` (set, coil, [z,] y, x) one for each set. The maps are kept only where the phase is wanted.
 
-    It is an array, or for a large volume an iterable that is read once. `fit` says how well they
+    `images` is an array, or for a large volume an iterable that is read once. `fit` says how well they
     explain the data.
     """
 
@@ -24,13 +32,23 @@ class Solved:
     method: dict[str, Any]
     history: dict[str, list[float]] = field(default_factory=dict)
     fit: Fit = field(default_factory=Fit)
+    maps: Array | Sequence[Array] | None = None
+    noise: Noise | None = None
 
     @classmethod
     def stacked(cls, parts: Sequence[Self]) -> Self:
         """Planes or frames that were solved apart, in order, with the method of the middle one."""
         middle = parts[len(parts) // 2]
-        images = np.concatenate([np.asarray(part.images) for part in parts], axis=1)
-        return cls(images, middle.method, middle.history, sum((part.fit for part in parts), Fit()))
+        if len(parts) == 1:
+            return middle
+        noises = [part.noise for part in parts if part.noise is not None]
+        return replace(
+            middle,
+            images=np.concatenate([np.asarray(part.images) for part in parts], axis=1),
+            fit=sum((part.fit for part in parts), Fit()),
+            maps=None if middle.maps is None else np.stack([np.asarray(part.maps) for part in parts], axis=2),
+            noise=Noise(*map(np.concatenate, zip(*noises, strict=True))) if noises else None,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,6 +4,7 @@ Each test costs a few dot products, or a few hundred pixels. Each limit lies wel
 clean scans, real and simulated, which docs/results/mri-reconstruction.md lists.
 """
 
+import math
 from dataclasses import astuple, dataclass, replace
 from operator import add
 from typing import Self
@@ -19,6 +20,8 @@ from recon_server.mri.reconstruction.kspace import Lines, resized
 # The shares of the data's amplitude that imperfect maps, flow and breathing may leave unexplained. In a small
 # matrix the ringing of edges reaches beyond the maps, in proportion to the pixel's size.
 _TOLERATED_BY_SOLVER, _TOLERATED_IN_STRIPS, _TOLERATED_PIXELS = 0.05, 0.03, 3.5
+# Off the grid, gradient errors and off-resonance add to that. A sound in vivo radial scan leaves 25 %.
+_TOLERATED_OFF_GRID, _MOST_UNSTEADY, _BEYOND_UNSTEADINESS, _STRONGEST_SHARE = 0.1, 0.4, 1.4, 0.02
 _NOISE_MARGIN = 2.0  # on the noise's energy, which is only estimated, and is not white without a noise scan
 
 _STRIPS, _STRIP_PIXELS, _STRIPS_IN_FIELD = 96, 8, 12  # a strip is short against the coils' own variation
@@ -45,7 +48,7 @@ class Fit:
     @property
     def unexplained(self) -> float:
         """The share of the data's amplitude that neither the image nor the noise accounts for."""
-        return float(max(self.residual - _NOISE_MARGIN * self.noise, 0) / (self.data or 1)) ** 0.5
+        return math.sqrt(max(self.residual - _NOISE_MARGIN * self.noise, 0) / (self.data or 1))
 
     @property
     def is_poor(self) -> bool:
@@ -71,8 +74,29 @@ def fit_of_solution(problem: cs.Problem, image: Array, gradient: Array) -> Fit:
     """‖A x - y‖² = ‖y‖² - <x, Aᴴy> + <x, gradient>, which needs no further transform."""
     data = inner(problem.data, problem.data)
     residual = data - inner(image, problem.adjoint_data) + inner(image, gradient)
+    operator, variance = problem.operator, (problem.noise or 0) ** 2
     share = max(_TOLERATED_BY_SOLVER, _TOLERATED_PIXELS / min(image.shape[-2:]))
-    return Fit(data, residual, _samples(problem) * (problem.noise or 0) ** 2, share**2 * data)
+    if isinstance(operator, cs.CartesianLines | cs.CartesianPoints):
+        return Fit(
+            data, residual, problem.data.size * float(operator.mask.mean()) * variance, share**2 * data
+        )
+    fit = Fit(data, residual, problem.data.size * variance, max(share, _TOLERATED_OFF_GRID) ** 2 * data)
+    if not fit.is_poor:
+        return fit
+    share = min(_BEYOND_UNSTEADINESS * _unsteadiness(problem, image), _MOST_UNSTEADY)
+    return replace(fit, tolerated=max(fit.tolerated, share**2 * data))
+
+
+def _unsteadiness(problem: cs.Problem, image: Array) -> float:
+    """The misfit of the strongest samples, as a share of their amplitude.
+
+    Spokes all cross the centre of k-space, and there a real scanner's disagree, by eddy currents and delays,
+    without spoiling the image. A wrong trajectory fits the centre and fails further out.
+    """
+    strengths = energy(problem.data).sum(axis=0)
+    strongest = strengths >= np.quantile(strengths, 1 - _STRONGEST_SHARE)
+    misfit = (problem.operator.forward(image) - problem.data)[:, strongest]
+    return math.sqrt(energy(misfit).sum() / strengths[strongest].sum())
 
 
 def with_ghosts(fit: Fit, images: Array, phase_axes: tuple[int, ...]) -> Fit:
@@ -83,12 +107,6 @@ def with_ghosts(fit: Fit, images: Array, phase_axes: tuple[int, ...]) -> Fit:
         middle = resized(middle, middle.shape[axis - 2] // 3, axis - 2)
     share = float(energy(middle).sum() / (energy(images).sum() or 1))
     return replace(fit, residual=fit.residual + share * fit.data)
-
-
-def _samples(problem: cs.Problem) -> float:
-    if isinstance(problem.operator, cs.CartesianLines | cs.CartesianPoints):
-        return problem.data.size * float(problem.operator.mask.mean())
-    return problem.data.size
 
 
 def fit_of_coil_images(images: Array, sigma: float) -> Fit:
@@ -158,8 +176,9 @@ def check_not_empty(pixels: Array, noise_energy: float | None, findings: Finding
 
 
 def _brightest_block(pixels: Array) -> float:
-    """The largest mean energy of a block, in the brightest of the planes (plane, y, x)."""
-    plane = pixels[pixels.reshape(len(pixels), -1).max(axis=1).argmax()]
+    """The largest mean energy of a block, in the brightest of the planes (..., y, x)."""
+    planes = pixels.reshape(-1, *pixels.shape[-2:])
+    plane = planes[planes.max(axis=(1, 2)).argmax()]
     side = min(_NOISE_BLOCK, *plane.shape)
     rows, columns = (size // side for size in plane.shape)
     blocks = energy(plane[: rows * side, : columns * side]).reshape(rows, side, columns * side).sum(axis=1)

@@ -11,14 +11,14 @@ from recon_server.core.errors import ProtocolError
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.cs.transforms import TRANSFORMS, temporal
+from recon_server.cs.transforms.contrasts import Contrasts
 from recon_server.cs.transforms.patch_groups import PatchGroups
 from recon_server.cs.transforms.spatiotemporal import Spatiotemporal
 from recon_server.mri.reconstruction import espirit
 from recon_server.mri.reconstruction.formed import Solved
+from recon_server.mri.reconstruction.noise_units import linear_image
 from recon_server.mri.reconstruction.result_check import Fit, fit_of_solution, with_ghosts
 from recon_server.mri.settings import MriSettings
-
-__all__ = ["Solved", "Task", "solve"]
 
 _TEMPORAL: dict[str, Callable[[tuple[int, ...]], cs.Transform]] = {
     "spatiotemporal": Spatiotemporal,
@@ -33,10 +33,12 @@ _REFINEMENT: dict[str, Any] = {"shrinkage": "wiener", "continuation": False, "it
 
 @dataclass(frozen=True)
 class Task:
-    """`model` makes the problem from maps and a choice of coils. `centre` calibrates; both are k-space.
+    """`model` makes the problem from maps and a choice of coils. `centre` calibrates: k-space (coil, ky, kx),
+    or several such of different contrast. `maps`, where they are known already, take its place.
 
     `own_centre` is the image's, where `centre` is another scan's. `previous` is the frame before.
-    The object can fold over only along `phase_axes`.
+    The object can fold over only along `phase_axes`. The frames are `contrasts`, or else times.
+    `variances` is the noise of each sample, where it is not the same for all.
     """
 
     shape: tuple[int, int]
@@ -47,48 +49,88 @@ class Task:
     own_centre: Array | None = None
     previous: Array | None = None
     phase_axes: tuple[int, ...] = (0, 1)
+    maps: Array | None = None
+    contrasts: bool = False
+    variances: Array | None = None
+    has_gaps: bool = True
 
     @property
     def image_centre(self) -> Array | None:
-        return self.centre if self.own_centre is None else self.own_centre
+        centre = self.centre if self.own_centre is None else self.own_centre
+        return centre if centre is None or centre.ndim == 3 else centre[0]
 
 
-def solve(
-    task: Task, settings: MriSettings, cancelled: Callable[[], bool], findings: Findings | list[str]
-) -> Solved:
+def solve(task: Task, settings: MriSettings, cancelled: Callable[[], bool], findings: Findings) -> Solved:
     """With coil maps where the centre can calibrate them, and else coil by coil."""
-    if task.coils > 1 and settings.maps == "auto":
-        if task.centre is not None:
-            return _with_maps(task, task.centre, settings, cancelled)
-        (findings.append if isinstance(findings, list) else findings.warn)(
+    maps = coil_maps(task, settings, findings)
+    if settings.snr_units:
+        solved = _linear(task, maps, cancelled)
+    elif maps is None:
+        solved = _coil_by_coil(task, settings, cancelled)
+    else:
+        solved = _with_maps(task, maps, settings, cancelled)
+    if maps is not None and settings.wants_phase:
+        return replace(solved, maps=maps.reshape(-1, *maps.shape[-3:]))
+    return solved
+
+
+def coil_maps(task: Task, settings: MriSettings, findings: Findings) -> Array | None:
+    """([set,] coil, y, x), or None where each coil must be solved on its own."""
+    if task.maps is not None or task.coils == 1 or settings.maps != "auto":
+        return task.maps
+    if task.centre is None:
+        findings.warn(
             f"there are not {espirit.LEAST_LINES} adjacent central lines to calibrate the coils from, "
             "so each coil was reconstructed on its own; aliasing may remain"
         )
-    return _coil_by_coil(task, settings, cancelled)
-
-
-def _with_maps(task: Task, centre: Array, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
+        return None
     sets = settings.map_sets if task.phase_axes else 1
-    maps = espirit.espirit_maps(centre, task.shape, task.image_centre, sets, task.phase_axes)
+    whole_field = settings.snr_units and not task.has_gaps  # where leaving out the air gains nothing
+    return espirit.espirit_maps(task.centre, task.shape, task.own_centre, sets, task.phase_axes, whole_field)
+
+
+def _with_maps(task: Task, maps: Array, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
     result, fit = _solve(task, task.model(maps, slice(None)), task.previous, settings, cancelled)
     images = result.image.reshape(task.frames, -1, *task.shape).swapaxes(0, 1)
     if len(images) > 1 and not settings.map_sets:
         fit = with_ghosts(fit, images, task.phase_axes)
-    method = {"maps": "espirit"} | ({"map_sets": len(images)} if len(images) > 1 else {})
-    return Solved(images, result.parameters | method, result.history, fit)
+    method = result.parameters | _said_of(maps)
+    return Solved(images, method, result.history, fit)
 
 
 def _coil_by_coil(task: Task, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
-    """Each coil's only map is its image's smooth phase."""
+    """Each coil's only map is its image's smooth phase, which is put back afterwards."""
     own = task.image_centre
     smooth = np.ones((task.coils, *task.shape)) if own is None else espirit.low_resolution(own, task.shape)
     images, total = np.empty((task.coils, task.frames, *task.shape), np.complex64), Fit()
+    is_alike = task.previous is not None and task.previous.shape == images.shape
     for coil, phase in enumerate(np.exp(1j * np.angle(smooth))):
-        previous = None if task.previous is None else task.previous[coil : coil + 1]
+        previous = task.previous[coil] * phase.conj() if task.previous is not None and is_alike else None
         problem = task.model(phase[None], slice(coil, coil + 1))
         result, fit = _solve(task, problem, previous, settings, cancelled)
-        images[coil], total = result.image, total + fit
-    return Solved(images, result.parameters | {"maps": "none"}, result.history, total)
+        images[coil], total = result.image * phase, total + fit
+    return Solved(images, result.parameters | _said_of(None), result.history, total)
+
+
+def _linear(task: Task, maps: Array | None, cancelled: Callable[[], bool]) -> Solved:
+    """With no prior, so that the noise of each pixel can be known."""
+    method = {"solver": "linear"} | _said_of(maps)
+    if maps is not None:
+        problem = task.model(maps, slice(None))
+        images, noise = linear_image(problem, maps, task.frames, task.variances, cancelled)
+        image = np.ascontiguousarray(images.swapaxes(0, 1)).reshape(problem.operator.shape)
+        fit = fit_of_solution(problem, image, problem.gradient(image))
+        return Solved(images, method, fit=fit, noise=noise)
+    uniform = np.ones((1, *task.shape), np.complex64)
+    problems = (task.model(uniform, slice(coil, coil + 1)) for coil in range(task.coils))
+    coils = [linear_image(problem, uniform, task.frames, task.variances, cancelled) for problem in problems]
+    return Solved(np.concatenate([image for image, _ in coils]), method, noise=coils[0][1])
+
+
+def _said_of(maps: Array | None) -> dict[str, Any]:
+    if maps is None:
+        return {"maps": "none"}
+    return {"maps": "espirit"} | ({"map_sets": len(maps)} if maps.ndim == 4 and len(maps) > 1 else {})
 
 
 def _solve(
@@ -98,10 +140,13 @@ def _solve(
     settings: MriSettings,
     cancelled: Callable[[], bool],
 ) -> tuple[cs.Result, Fit]:
-    shape, options = problem.operator.shape, _with_prior(settings, task.frames)
+    shape, options = problem.operator.shape, _with_prior(settings, task)
+    prior = Contrasts(shape) if task.contrasts else _own_transform(shape, options)
+    if task.contrasts:  # their mean is like none of them
+        problem.start = None
     if previous is not None and previous.size == np.prod(shape):
         problem.start, options = previous.reshape(shape), options.with_defaults(continuation=False)
-    result = cs.solve(problem, options, transform=_own_transform(shape, options), cancelled=cancelled)
+    result = cs.solve(problem, options, transform=prior, cancelled=cancelled)
     if options.refine and task.frames == 1 and not cancelled():
         result = _refined(problem, result, options, cancelled)
     gradient = problem.gradient(result.image)
@@ -121,8 +166,11 @@ def _best_fit(problem: cs.Problem, image: Array) -> Fit:
     return fit_of_solution(problem, image, problem.gradient(image))
 
 
-def _with_prior(options: MriSettings, frames: int) -> MriSettings:
-    """The transform, shrinkage and tolerance that suit so many frames, where the user has set none."""
+def _with_prior(options: MriSettings, task: Task) -> MriSettings:
+    """The transform, shrinkage and tolerance that suit the frames, where the user has set none."""
+    frames = task.frames
+    if task.contrasts:
+        return options.with_defaults(transform="contrasts", shrinkage="wiener", tolerance=_TOLERANCE)
     if frames > 1 and cs.SOLVERS.get(options.solver, cs.SOLVERS["fista"]).sparse:
         options = options.with_defaults(
             transform="spatiotemporal" if options.solver == "auto" else "temporal-fft"

@@ -2,8 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,24 @@ import numpy as np
 from recon_server.core.findings import Findings
 from recon_server.core.image import Image
 from recon_server.core.modality import UnitResult, WorkUnit
-from recon_server.cs.arrays import Array, energy
-from recon_server.mri.corrections import partial_fourier
+from recon_server.cs.arrays import Array
 from recon_server.mri.corrections.acquired import Acquired
-from recon_server.mri.corrections.coils import Mixing
+from recon_server.mri.corrections.shading import Shading, shading_of
 from recon_server.mri.corrections.steps import corrected
+from recon_server.mri.labels import derived
 from recon_server.mri.reconstruction import recon_space, result_check
-from recon_server.mri.reconstruction.formed import Formed, Previous, Solved
-from recon_server.mri.reconstruction.result_check import Crop
+from recon_server.mri.reconstruction.combining import Combined, combined, in_noise_units
+from recon_server.mri.reconstruction.formed import Formed, Previous
+from recon_server.mri.reconstruction.phase_reference import PhaseReference
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """What a unit hands down its chain: each series' `previous` frame, and the slice's phase and shading."""
+
+    previous: Mapping[Any, Any] = field(default_factory=dict)
+    reference: PhaseReference | None = None
+    shading: Shading | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,16 +52,20 @@ class MriUnit(Acquired, WorkUnit):
         return self.name
 
     def reconstruct(self, cancelled: Callable[[], bool], carry: Any = None) -> UnitResult:
-        findings = Findings()
+        findings, shared, recon = Findings(), carry or _Shared(), self.encoding.recon
         unit = corrected(self, findings)
-        formed = unit._imaged(findings, cancelled, carry)
-        if isinstance(formed, UnitResult):
-            return formed.with_findings(findings, self.label)
-        pixels, crop = unit._combined(formed)
-        unit._check(pixels, formed, crop, findings)
-        images = unit._labelled(pixels, formed)
-        result = UnitResult(images, history=formed.solved.history, carry=self._carry(formed))
-        return result.with_findings(findings, self.label)
+        formed = unit._imaged(findings, cancelled, shared.previous.get(self._series))
+        formed = formed if self._completes_partial_fourier else replace(formed, bands={})
+        images = combined(formed, recon, self.settings.wants_phase, shared.reference)
+        unit._check(images, formed, findings)
+        images = in_noise_units(images, formed, recon)
+        shading = shared.shading or unit._shading(images, len(formed.fov_mm), findings)
+        labelled = unit._labelled(images, shading, formed, findings)
+        previous = {**shared.previous, self._series: unit._carry(formed)}
+        carry = None if self.chain is None else _Shared(previous, images.reference, shading)
+        return UnitResult(labelled, history=formed.solved.history, carry=carry).with_findings(
+            findings, self.label
+        )
 
     def assess(self) -> Findings:
         findings = Findings()
@@ -60,7 +75,7 @@ class MriUnit(Acquired, WorkUnit):
     @abstractmethod
     def _imaged(
         self, findings: Findings, cancelled: Callable[[], bool], previous: Previous | None, /
-    ) -> Formed | UnitResult:
+    ) -> Formed:
         """The steps from corrected readouts to complex images."""
 
     @property
@@ -68,6 +83,13 @@ class MriUnit(Acquired, WorkUnit):
         """The readout's pixels once its oversampling is removed."""
         encoded, recon = self.encoding.encoded, self.encoding.recon
         return max(math.ceil(encoded.matrix[0] * min(recon.fov_mm[0] / encoded.fov_mm[0], 1) - 1e-3), 1)
+
+    def _is_direct(self, has_gaps: bool) -> bool:
+        """Whether a Fourier transform is all that it takes."""
+        solver = self.settings.solver
+        return not self.settings.snr_units and (
+            solver == "zero-filled" or (solver == "auto" and not has_gaps)
+        )
 
     def _resampled_size(self, grid: Iterable[int]) -> float:
         """The most pixels on the way from a grid (x, y, ...) to the recon space."""
@@ -88,51 +110,84 @@ class MriUnit(Acquired, WorkUnit):
             mask = mask.take(places.astype(int), axis, mode="clip")
         return mask
 
-    def _images(
-        self,
-        components: Iterable[Array],
-        fov_mm: tuple[float, ...],
-        bands: Mapping[int, partial_fourier.Band | None],
-        mixing: Mixing,
-        method: Mapping[str, Any],
-    ) -> list[Image]:
-        formed = Formed(solved=Solved(components, dict(method)), fov_mm=fov_mm, mixing=mixing, bands=bands)
-        return self._labelled(self._combined(formed)[0], formed)
+    @property
+    def _series(self) -> Any:
+        return self.templates[0].series.key
 
-    def _partial_bands(self, formed: Formed) -> dict[int, partial_fourier.Band]:
-        completes = self.settings.partial_fourier and self.settings.solver != "zero-filled"
-        return {axis: band for axis, band in formed.bands.items() if band and completes}
+    @property
+    def _completes_partial_fourier(self) -> bool:
+        """The completion is not linear, so an image that must be goes without."""
+        settings = self.settings
+        return settings.partial_fourier and settings.solver != "zero-filled" and not settings.snr_units
 
-    def _combined(self, formed: Formed) -> tuple[Array, Crop]:
-        """The root sum of squares of the components, in the recon space."""
-        recon, dimensions, total = self.encoding.recon, len(formed.fov_mm), np.zeros(1, np.float32)
-        for image in formed.solved.images:
-            for axis, band in self._partial_bands(formed).items():
-                image = partial_fourier.completed(image, axis, band)
-            total = total + energy(recon_space.resampled(image, formed.fov_mm, recon))
-        kept = recon_space.cropped(total, dimensions, recon)
-        crop = Crop(float(total.sum()), float(kept.sum()), kept.size / total.size)
-        return recon_space.flipped(
-            np.sqrt(kept) * np.float32(formed.mixing.unit), self.settings.flip, dimensions
-        ), crop
-
-    def _check(self, pixels: Array, formed: Formed, crop: Crop, findings: Findings) -> None:
+    def _check(self, images: Combined, formed: Formed, findings: Findings) -> None:
         counters = ("slice", "contrast", "set", "repetition", "phase")
         is_whole_scan = all(self.encoding.count(counter) == 1 for counter in counters)
         noise_energy = len(formed.mixing.matrix) * (formed.mixing.sigma * formed.mixing.unit) ** 2
-        result_check.check_not_empty(pixels, noise_energy if is_whole_scan else None, findings)
+        result_check.check_not_empty(images.magnitude, noise_energy if is_whole_scan else None, findings)
         result_check.check_fit(formed.solved.fit, next(iter(self.frames[0])).trajectory is None, findings)
-        for each in filter(None, (formed.crop, crop)):
-            result_check.check_crop(each, findings)
+        for crop in filter(None, (formed.crop, images.crop)):
+            result_check.check_crop(crop, findings)
 
-    def _labelled(self, pixels: Array, formed: Formed) -> list[Image]:
+    def _shading(self, images: Combined, dimensions: int, findings: Findings) -> Shading | None:
+        if not self.settings.correct_shading:
+            return None
+        if images.g_factor is not None:
+            findings.warn("an image in SNR units keeps its shading, so correct_shading was not applied")
+            return None
+        first = images.magnitude.reshape(-1, *images.magnitude.shape[-dimensions:])[0]
+        return shading_of(self, first, findings)
+
+    def _labelled(
+        self, images: Combined, shading: Shading | None, formed: Formed, findings: Findings
+    ) -> list[Image]:
+        """The magnitudes, then the series that go beside them."""
         method = {**formed.solved.method, **formed.method}
         method |= {"coils": len(formed.mixing.matrix), "whitened": self.whitening is not None}
-        method |= {"partial_fourier": True} if self._partial_bands(formed) else {}
-        return [replace(t, pixels=p, method=method) for t, p in zip(self.templates, pixels, strict=True)]
+        method |= {"partial_fourier": True} if any(formed.bands.values()) else {}
+        method |= {"shading": shading.source} if shading else {}
+        templates = [replace(template, method=method) for template in self.templates]
 
-    def _carry(self, formed: Formed) -> Previous | None:
-        """Only a solver's image is worth starting the next frame from."""
-        if self.chain is None or not formed.solved.history:
+        def each(values: Array) -> Iterator[tuple[Image, Array]]:
+            values = recon_space.flipped(values, self.settings.flip, len(formed.fov_mm))
+            if self.lent:
+                values = np.delete(values, sorted(self.lent), axis=0)
+            return zip(templates, values.reshape(-1, *values.shape[-2:]), strict=True)
+
+        magnitude = shading.removed_from(images.magnitude) if shading else images.magnitude
+        magnitudes = [replace(template, pixels=pixels) for template, pixels in each(magnitude)]
+        beside: list[Image] = []
+        if shading:
+            magnitudes = list(map(derived.shading_corrected, magnitudes))
+        if images.phase is not None and self.settings.wants_complex:
+            magnitudes = [
+                replace(image, complex_pixels=image.pixels * np.exp(1j * phase))
+                for image, (_, phase) in zip(magnitudes, each(images.phase), strict=True)
+            ]
+        if images.phase is not None and self.settings.phase_images:
+            beside += starmap(derived.phase_image, each(images.phase))
+        if images.g_factor is not None:
+            magnitudes = list(map(derived.in_snr_units, magnitudes))
+            beside += starmap(derived.g_factor_image, each(images.g_factor))
+        self._tell_of_noise_units(images, findings)
+        return magnitudes + beside
+
+    def _tell_of_noise_units(self, images: Combined, findings: Findings) -> None:
+        if self.settings.snr_units and images.g_factor is None:
+            findings.warn("this kind of reconstruction cannot give SNR units, so the images keep the data's")
+        elif self.settings.snr_units and self.whitening is None:
+            findings.warn(
+                "with no noise scan, the noise was measured at the edge of k-space and taken to be the same "
+                "in all coils, so the SNR is approximate"
+            )
+
+    def _carry(self, formed: Formed) -> Any:
+        """What this series' next unit gets as `previous`. Only a solver's image is worth starting from."""
+        images = formed.solved.images
+        if (
+            self.settings.frames != "sequential"
+            or not formed.solved.history
+            or not isinstance(images, np.ndarray)
+        ):
             return None
-        return Previous(np.asarray(formed.solved.images), formed.mixing.unit)
+        return Previous(images, formed.mixing.unit)

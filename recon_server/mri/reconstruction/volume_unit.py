@@ -1,18 +1,25 @@
-"""The reconstruction of a 3-D Cartesian volume, as independent planes across the readout."""
+"""The reconstruction of a 3-D Cartesian volume, or of several contrasts of one, in planes across the readout.
 
+The readout is always whole, so after a transform along it each (z, y) plane is a problem of its own. Only a
+few planes, or one coil's volume, are in memory at a time: what is larger lies in scratch arrays.
+"""
+
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from recon_server import cs
+from recon_server.core import scratch
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image
 from recon_server.cs.kernels import cores
+from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.corrections.coils import Mixing
-from recon_server.mri.corrections.partial_fourier import band_of
-from recon_server.mri.reconstruction.espirit import LEAST_LINES
+from recon_server.mri.corrections.partial_fourier import Band, band_of
+from recon_server.mri.reconstruction.espirit import LEAST_LINES, strongest_contrasts
 from recon_server.mri.reconstruction.formed import Formed, Previous, Solved
 from recon_server.mri.reconstruction.kspace import (
     CALIBRATION_SIZE,
@@ -22,124 +29,183 @@ from recon_server.mri.reconstruction.kspace import (
     place,
     resized,
 )
+from recon_server.mri.reconstruction.plane_store import PlaneStore
+from recon_server.mri.reconstruction.result_check import readout_crop
 from recon_server.mri.reconstruction.solving import Task, solve
 from recon_server.mri.reconstruction.unit import MriUnit
+
+_BLOCK_SAMPLES = 1 << 22
+_COMPRESSION_COLUMNS, _COMPRESSION_LINES = 16, 20_000
+_RESIDENT_VOLUMES = 6  # complex ones, at the peak of `combined`; the phase takes as many again
 
 
 class VolumeUnit(MriUnit):
     @property
     def shape(self) -> tuple[int, int]:
         """(z, y)."""
-        (readouts,), (_, rows, depth) = self.frames, self.encoding.encoded.matrix
-        return fitting_size(readouts.partitions, depth), fitting_size(readouts.lines, rows)
+        _, rows, depth = self.encoding.encoded.matrix
+        return (
+            max(fitting_size(frame.partitions, depth) for frame in self.frames),
+            max(fitting_size(frame.lines, rows) for frame in self.frames),
+        )
 
     @property
     def memory_bytes(self) -> int:
-        (readouts,), samples = self.frames, self.encoding.encoded.matrix[0]
-        voxels = self._resampled_size((self.columns, *self.shape[::-1]))
-        return int(8 * (3 * len(readouts) * readouts.coils * samples + 16 * voxels))
+        raw = sum(8 * len(frame) * frame.coils * self.encoding.encoded.matrix[0] for frame in self.frames)
+        voxels = len(self.frames) * self._resampled_size((self.columns, *self.shape[::-1]))
+        volumes = _RESIDENT_VOLUMES + 3 * (self.settings.wants_phase or self.settings.snr_units)
+        return int(3 * min(raw, len(self.frames) * scratch.LARGE_BYTES) + 8 * volumes * voxels)
 
     def _imaged(self, findings: Findings, cancelled: Callable[[], bool], previous: Previous | None) -> Formed:
-        encoded, solver = self.encoding.encoded, self.settings.solver
-        lines = place(self.frames[0], encoded.matrix[0])
-        has_gaps = self.frames[0].has_gaps or lines.has_gaps
-        direct = solver == "zero-filled" or (solver == "auto" and not has_gaps)
-        mixing = Mixing.of(lines.data, lines.outer_samples(), self.whitening)
-        if self.settings.coils or not direct:
-            mixing = mixing.compressed(
-                resized(lines.data, min(16, encoded.matrix[0]), -1), self.settings.coils
-            )
-        bands = {-1: band_of(lines.columns, encoded.matrix[0])}
-        if not has_gaps:
-            bands |= {-2: band_of(lines.lines, self.shape[1]), -3: band_of(lines.planes, self.shape[0])}
-        lines = self._mixed(lines, mixing)
+        encoded = self.encoding.encoded
+        raws = self._placed(findings)
+        has_gaps = any(frame.has_gaps for frame in self.frames) or any(raw.has_gaps for raw in raws)
+        mixing = self._mixing(raws[0], self._is_direct(has_gaps))
+        bands, crop = self._bands(raws[0], has_gaps), readout_crop(raws[0], self.columns)
+        frames = [self._hybrid(raws.pop(0), mixing) for _ in self.frames]
         fov_mm = (encoded.fov_mm[0] * self.columns / encoded.matrix[0], *encoded.fov_mm[1:])
-        if self.shape != encoded.matrix[:0:-1]:
+        if self._is_direct(has_gaps):
+            solved = Solved(self._coil_volumes(frames), {"solver": "zero-filled" if has_gaps else "direct"})
+        else:
+            solved = self._solved(self._tasks(frames, mixing, fov_mm, has_gaps), cancelled, findings)
+        return Formed(solved=solved, fov_mm=fov_mm, mixing=mixing, bands=bands, crop=crop)
+
+    def _placed(self, findings: Findings) -> list[Lines]:
+        if self.shape != self.encoding.encoded.matrix[:0:-1]:
             findings.warn("the lines do not fit the encoded matrix, so it was enlarged")
-        if direct:
-            method = {"solver": "zero-filled" if has_gaps else "direct"}
-            return Formed(
-                solved=Solved(self._coil_volumes(lines), method), fov_mm=fov_mm, mixing=mixing, bands=bands
-            )
-        planes = self._solve_planes(lines, mixing, fov_mm, cancelled, findings)
-        middle = planes[len(planes) // 2]
+        return [place(frame, self.encoding.encoded.matrix[0]) for frame in self.frames]
 
-        images = [np.asarray(plane.images) for plane in planes]
+    def _mixing(self, raw: Lines, direct: bool) -> Mixing:
+        """Whitens, and for a solver also compresses."""
+        mixing = Mixing.of(raw.data, raw.outer_samples(), self.whitening)
+        if direct and not self.settings.coils:
+            return mixing
+        nearest = np.sort(np.argsort(np.hypot(raw.lines, raw.planes), kind="stable")[:_COMPRESSION_LINES])
+        central = resized(raw.data, min(_COMPRESSION_COLUMNS, raw.data.shape[-1]), -1)[:, nearest]
+        return mixing.compressed(central, self.settings.coils)
 
-        def components() -> Iterator[Array]:
-            for index in range(max(map(len, images))):
-                volume = np.zeros((len(planes), *self.shape), np.complex64)
-                for x, plane in enumerate(images):
-                    volume[x] = plane[index, 0] if index < len(plane) else 0
-                yield np.moveaxis(volume, 0, -1)
+    def _bands(self, raw: Lines, has_gaps: bool) -> dict[int, Band | None]:
+        """A solver fills the missing sides along y and z by itself."""
+        bands = {-1: band_of(raw.columns, self.encoding.encoded.matrix[0])}
+        if not has_gaps:
+            bands |= {-2: band_of(raw.lines, self.shape[1]), -3: band_of(raw.planes, self.shape[0])}
+        return bands
 
-        return Formed(
-            solved=Solved(components(), middle.method, middle.history),
-            fov_mm=fov_mm,
-            mixing=mixing,
-            bands=bands,
-        )
+    def _hybrid(self, raw: Lines, mixing: Mixing) -> "_Hybrid":
+        coils, count, samples = raw.data.shape
+        data = scratch.zeros((self.columns, len(mixing.matrix), count), np.complex64)
+        step = max(_BLOCK_SAMPLES // (coils * samples), 1)
+        for first in range(0, count, step):
+            block = resized(to_image(raw.data[:, first : first + step], (-1,)), self.columns, -1)
+            data[..., first : first + step] = mixing(block).transpose(2, 0, 1)
+        return _Hybrid(data, raw.planes, raw.lines, len(raw.columns) / samples)
 
-    def _mixed(self, raw: Lines, mixing: Mixing) -> Lines:
-        hybrid = raw.along_x(self.columns)
-        return replace(hybrid, data=mixing(hybrid.data))
+    def _coil_volumes(self, frames: list["_Hybrid"]) -> Iterator[Array]:
+        step = max(_BLOCK_SAMPLES // math.prod(self.shape), 1)
+        for coil in range(frames[0].data.shape[1]):
+            volume = np.empty((len(frames), *self.shape, self.columns), np.complex64)
+            for index, frame in enumerate(frames):
+                for x in range(0, self.columns, step):
+                    planes = to_image(frame.spread(frame.data[x : x + step, coil], self.shape))
+                    volume[index, ..., x : x + step] = np.moveaxis(planes, 0, -1)
+            yield volume
 
-    def _coil_volumes(self, lines: Lines) -> Iterator[Array]:
-        for coil in lines.data:
-            yield np.moveaxis(to_image(_on_plane(lines, coil.T, self.shape)), 0, -1)
-
-    def _solve_planes(
-        self,
-        lines: Lines,
-        mixing: Mixing,
-        fov_mm: tuple[float, ...],
-        cancelled: Callable[[], bool],
-        findings: Findings,
-    ) -> list[Solved]:
-        shape = self.shape
-        mask = _on_plane(lines, np.ones(len(lines.lines), bool), shape)
-        reference = lines
-        if self.calibration:
-            reference = self._mixed(place(self.calibration, self.encoding.encoded.matrix[0]), mixing)
-        own, other = _Calibration(lines, shape), _Calibration(reference, shape)
+    def _tasks(
+        self, frames: list["_Hybrid"], mixing: Mixing, fov_mm: tuple[float, ...], has_gaps: bool
+    ) -> Callable[[int], Task]:
+        """Makes the task of the plane at x."""
+        shape, is_single = self.shape, len(frames) == 1
+        masks = np.stack([frame.mask(shape) for frame in frames])
         support = self._support_on((shape[1], self.columns), fov_mm)
-        planes: dict[int, Solved] = {}
+        own = other = _Calibration(frames, shape)
+        if self.calibration:
+            reference = self._hybrid(place(self.calibration, self.encoding.encoded.matrix[0]), mixing)
+            other = _Calibration([reference], shape)
+        variances = None
+        if self.settings.snr_units:
+            repeats = np.stack([_repeats(frame, shape) for frame in self.frames])[:, None]
+            variances = frames[0].readout_share * mixing.variances(repeats[0] if is_single else repeats)
 
-        def solve_plane(x: int) -> Solved:
-            data = _on_plane(lines, lines.data[..., x], shape)
+        def task(x: int) -> Task:
+            data = np.stack([frame.spread(frame.data[x], shape) for frame in frames])
             inside = None if support is None else np.broadcast_to(support[:, x], shape)
 
             def model(maps: Array, coils: slice) -> cs.Problem:
-                return cs.Problem(cs.CartesianPoints(maps, mask), data[coils], mixing.sigma, support=inside)
+                mask, samples = (masks[0], data[0, coils]) if is_single else (masks, data[:, coils])
+                return cs.Problem(cs.CartesianPoints(maps, mask), samples, mixing.sigma, support=inside)
 
-            task = Task(shape, 1, len(data), model, other.block(x), own.block(x))
-            return solve(task, self.settings, cancelled, findings)
+            return Task(
+                shape=shape,
+                frames=len(frames),
+                coils=data.shape[1],
+                model=model,
+                centre=other.block(x),
+                own_centre=None if own is other else own.block(x),
+                contrasts=self.contrasts,
+                variances=variances,
+                has_gaps=has_gaps,
+            )
+
+        return task
+
+    def _solved(
+        self, task: Callable[[int], Task], cancelled: Callable[[], bool], findings: Findings
+    ) -> Solved:
+        store = PlaneStore(self.columns)
 
         def solve_some(part: int, first: int, stop: int) -> None:
-            planes.update((x, solve_plane(x)) for x in range(first, stop))
+            for x in range(first, stop):
+                store.put(x, solve(task(x), self.settings, cancelled, findings))
 
         cores.share(solve_some, self.columns)
-        return [planes[x] for x in range(self.columns)]
+        return store.volume()
+
+
+@dataclass(frozen=True)
+class _Hybrid:
+    """`data` is (x, coil, n). Entry n is at `kz[n]` and `ky[n]`, counted from the centre.
+
+    `readout_share` is how much of each readout was sampled.
+    """
+
+    data: Array
+    kz: Array
+    ky: Array
+    readout_share: float = 1.0
+
+    def spread(self, values: Array, shape: tuple[int, int]) -> Array:
+        """(..., n) on the central (..., kz, ky)."""
+        z, y = self.kz + shape[0] // 2, self.ky + shape[1] // 2
+        fits = (z >= 0) & (z < shape[0]) & (y >= 0) & (y < shape[1])
+        grid = np.zeros((*values.shape[:-1], *shape), values.dtype)
+        grid[..., z[fits], y[fits]] = values[..., fits]
+        return grid
+
+    def mask(self, shape: tuple[int, int]) -> Array:
+        return self.spread(np.ones(len(self.kz), bool), shape)
 
 
 class _Calibration:
-    """The fully sampled centre of (kz, ky), for each x."""
+    """The fully sampled centre of (kz, ky), for each x, of those frames that have the largest."""
 
-    def __init__(self, lines: Lines, shape: tuple[int, int]) -> None:
-        self._lines = lines
+    def __init__(self, frames: list[_Hybrid], shape: tuple[int, int]) -> None:
         most = (min(CALIBRATION_SIZE, shape[0]), min(CALIBRATION_SIZE, shape[1]))
-        self._size = central_block(_on_plane(lines, np.ones(len(lines.lines), bool), most))
+        sizes = [central_block(frame.mask(most)) for frame in frames]
+        self._size = max(sizes, key=math.prod)
+        self._frames = [frame for frame, size in zip(frames, sizes, strict=True) if size == self._size]
         # A thin slab may have fewer partitions than a calibration should.
         self._is_enough = all(n >= min(LEAST_LINES, limit) for n, limit in zip(self._size, most, strict=True))
 
     def block(self, x: int) -> Array | None:
-        return _on_plane(self._lines, self._lines.data[..., x], self._size) if self._is_enough else None
+        if not self._is_enough:
+            return None
+        return strongest_contrasts(
+            np.stack([frame.spread(frame.data[x], self._size) for frame in self._frames])
+        )
 
 
-def _on_plane(lines: Lines, values: Array, shape: tuple[int, int]) -> Array:
-    """Spread (..., n) over the central (..., kz, ky)."""
-    z, y = lines.planes + shape[0] // 2, lines.lines + shape[1] // 2
-    fits = (z >= 0) & (z < shape[0]) & (y >= 0) & (y < shape[1])
-    grid = np.zeros((*values.shape[:-1], *shape), values.dtype)
-    grid[..., z[fits], y[fits]] = values[..., fits]
-    return grid
+def _repeats(frame: Readouts, shape: tuple[int, int]) -> Array:
+    """How many readouts each (kz, ky) has."""
+    repeats = np.zeros(shape)
+    np.add.at(repeats, (np.add(frame.partitions, shape[0] // 2), np.add(frame.lines, shape[1] // 2)), 1)
+    return repeats

@@ -1,0 +1,96 @@
+"""Evens out the shading of surface coils: an image is the tissue times a smooth, positive sensitivity.
+
+A body coil sees evenly, so where the scan surveys the object with both, the gain is the ratio of the two
+surveys. Otherwise it is estimated from the image, on the premise that tissue changes in steps and the
+sensitivity gradually. That premise can also flatten a true, gradual change.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from recon_server.core.findings import Findings
+from recon_server.cs.arrays import Array
+from recon_server.mri.corrections.acquired import Acquired
+from recon_server.mri.corrections.coil_survey import surveyed
+from recon_server.mri.reconstruction.coarse import Field
+
+_KNOTS = {2: 64, 3: 32}  # along each axis of a slice, and of a volume
+_DARKEST = 0.06  # of the bright level; darker knots are taken for air
+_MOST_GAIN = 8.0  # either way from the median, so that noise far from the coils does not take over
+# Widths, as shares of the field. The image itself has another contrast than a survey, so needs the wider.
+_BLUR, _BLUR_ACROSS_CONTRASTS = 0.025, 0.06
+_DEGREE = {2: 6, 3: 4}  # of the polynomial for the logarithm of the sensitivity
+_STEP = 0.02  # a change from knot to knot that is further than this from the fit counts as an edge
+_REWEIGHTINGS, _RIDGE = 12, 1e-4
+
+
+@dataclass(frozen=True)
+class Shading:
+    """`gain` covers the recon space. `source` is "body-coil" or "estimate"."""
+
+    gain: Field
+    source: str
+
+    def removed_from(self, magnitude: Array) -> Array:
+        return np.asarray(magnitude * self.gain.on(magnitude.shape, self.gain.fov_mm), np.float32)
+
+
+def shading_of(unit: Acquired, magnitude: Array, findings: Findings) -> Shading:
+    """From the unit's first image ([z,] y, x) in the recon space."""
+    fov_mm = unit.encoding.recon.fov_mm[: magnitude.ndim]
+    image = Field.of(magnitude, fov_mm, _KNOTS[magnitude.ndim]).values.astype(float)
+    inside = image > _DARKEST * np.percentile(image, 99)
+    body, array = surveyed(unit, image.shape)
+    if not inside.any():
+        gain = np.ones(image.shape)
+    elif body is None:
+        gain = _filled(_estimate(image, inside), inside)
+    else:
+        blur = _BLUR if array is not None else _BLUR_ACROSS_CONTRASTS
+        gain = _blurred(body * inside, blur) / _blurred((image if array is None else array) * inside, blur)
+    if body is None:
+        findings.assume("the coils' shading was estimated from the image", "the scan has no body-coil survey")
+    elif array is None:
+        findings.assume("the body-coil survey has the image's contrast", "the array coil made no survey")
+    usual = np.median(gain[inside]) if inside.any() else 1
+    gain = np.clip(gain, usual / _MOST_GAIN, usual * _MOST_GAIN).astype(np.float32)
+    return Shading(Field(gain, fov_mm), "estimate" if body is None else "body-coil")
+
+
+def _estimate(image: Array, inside: Array) -> Array:
+    """Fits the slopes of a polynomial to those of log(image), by least squares that discount the edges."""
+    degree, logarithm = _DEGREE[image.ndim], np.log(np.where(inside, image, 1))
+    axes = np.meshgrid(*(np.linspace(-1, 1, size) for size in image.shape), indexing="ij", sparse=True)
+    legendre = [np.polynomial.legendre.legvander(axis, degree) for axis in axes]
+    orders = [each for each in product(range(degree + 1), repeat=image.ndim) if 0 < sum(each) <= degree]
+    terms = np.ones((*image.shape, len(orders)))
+    for values, order in zip(legendre, np.transpose(orders), strict=True):
+        terms *= values[..., order]
+    slopes, wanted = [], []
+    for axis in range(image.ndim):
+        both = np.delete(inside, 0, axis) & np.delete(inside, -1, axis)
+        slopes.append(np.diff(terms, axis=axis)[both])
+        wanted.append(np.diff(logarithm, axis=axis)[both])
+    matrix, target = np.concatenate(slopes), np.concatenate(wanted)
+    ridge, fit = _RIDGE * np.eye(len(orders)), np.zeros(len(orders))
+    for _ in range(_REWEIGHTINGS):
+        weighted = matrix.T / (1 + ((matrix @ fit - target) / _STEP) ** 2)
+        fit = np.linalg.solve(weighted @ matrix + ridge, weighted @ target)
+    sensitivity = terms @ fit
+    return np.asarray(np.exp(np.where(inside, np.median(sensitivity[inside]) - sensitivity, 0)))
+
+
+def _filled(gain: Array, inside: Array) -> Array:
+    """Outside the object, where a polynomial runs wild, the gain of the nearest tissue."""
+    return np.where(inside, gain, _blurred(gain * inside, _BLUR) / _blurred(inside * 1.0, _BLUR))
+
+
+def _blurred(values: Array, share: float) -> Array:
+    """With a faint, wide skirt, so that a ratio of two such is defined far from the object too."""
+    from scipy import ndimage
+
+    widths = share * np.array(values.shape)
+    near, far = (ndimage.gaussian_filter(values, factor * widths, mode="constant") for factor in (1, 8))
+    return np.asarray(near + 1e-3 * far + 1e-9 * (values.max() or 1))
