@@ -22,8 +22,11 @@ from recon_server.mrd import messages
 from recon_server.mrd.chunks import encode_chunk
 from recon_server.mrd.wire import Reader
 
-DATA = Path(os.environ.get("RECON_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-DOCS = Path(__file__).resolve().parents[1] / "docs"
+ROOT = Path(__file__).resolve().parents[1]
+DOCS = ROOT / "docs"
+_BESIDE = ROOT.parent / "shared" / "data"
+DATA = Path(os.environ.get("RECON_TEST_DATA") or (_BESIDE if _BESIDE.is_dir() else ROOT / "data"))
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "recon-server-benchmarks")
 COMMAND = [sys.executable, "-m", "recon_server"]
 
 
