@@ -7,7 +7,7 @@ from recon_server.core.errors import InputError, ReconError
 from recon_server.core.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from recon_server.api import Image, Scan, inspect, reconstruct, send, serve
+    from recon_server.api import Image, Scan, compare, inspect, reconstruct, send, serve
 
 __all__ = [
     "Image",
@@ -15,6 +15,7 @@ __all__ = [
     "ReconError",
     "Scan",
     "__version__",
+    "compare",
     "inspect",
     "reconstruct",
     "send",

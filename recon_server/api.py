@@ -1,6 +1,7 @@
-"""The Python interface: what `replay`, `inspect`, `send` and `serve` do, with images in memory."""
+"""The Python interface: what the commands do, with images in memory."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -9,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 from recon_server.core.image import Image
 from recon_server.core.protocol import Catalogue, NameOrFile, Protocol
 from recon_server.core.scan import Scan
+from recon_server.cs.arrays import Array
 from recon_server.dicom.building import Instance
+from recon_server.service.comparison.contest import Contest, Score
 from recon_server.service.events import Event, Listener, Summary
 from recon_server.service.inspection import Inspection, inspect_scan
 from recon_server.service.modalities import open_scan, protocol_for
@@ -19,7 +22,7 @@ from recon_server.transports.client import send_scan
 if TYPE_CHECKING:
     from recon_server.transports.server import Server
 
-__all__ = ["Image", "Scan", "inspect", "reconstruct", "send", "serve"]
+__all__ = ["Image", "Scan", "compare", "inspect", "reconstruct", "send", "serve"]
 
 _Source = Scan | str | PathLike[str]
 
@@ -40,6 +43,29 @@ def inspect(source: _Source, protocol: NameOrFile = "auto", **overrides: Any) ->
     """What a scan holds, and what `reconstruct` would assume and warn of."""
     chosen = Catalogue().find_or_load(protocol).overridden(overrides)
     return inspect_scan(_opened(source, chosen), chosen)
+
+
+def compare(
+    source: _Source,
+    solvers: str | Sequence[str] = (),
+    protocol: NameOrFile = "auto",
+    *,
+    undersample: float | None = None,
+    seed: int = 0,
+    reference: Array | str | PathLike[str] | None = None,
+    **overrides: Any,
+) -> list[Score]:
+    """Each solver's images and metrics, against `reference`, or against the whole of an undersampled scan."""
+    contest = Contest(
+        source if isinstance(source, Scan) else Path(source),
+        Catalogue().find_or_load(protocol).overridden(overrides),
+        [solvers] if isinstance(solvers, str) else solvers,
+        undersample=undersample,
+        seed=seed,
+        reference=Path(reference) if isinstance(reference, str | PathLike) else reference,
+        tell=logging.getLogger("recon_server.compare").info,
+    )
+    return [contest.score(label) for label in contest.contenders]
 
 
 def send(source: _Source, url: str, protocol: NameOrFile = "auto", **overrides: Any) -> list[Image]:

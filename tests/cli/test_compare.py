@@ -10,6 +10,7 @@ from recon_server import cs
 from recon_server.cli.main import app
 from recon_server.core.errors import ReconError
 from recon_server.cs.metrics import object_psnr
+from recon_server.simulators.mri import simulate_mri
 from support.commands import run
 
 SPARSE = [name for name, solver in cs.SOLVERS.items() if solver.sparse and not solver.signals_only]
@@ -114,3 +115,10 @@ def test_every_solver_runs_on_a_microwave_raster(data, tmp_path):
     invoke("compare", data / "mwi/blue_foam_2d.mat", *settings, *flags)
     scores = psnrs(tmp_path / "compare.csv")
     assert min(scores[name] for name in SPARSE) > scores["zero-filled"] + 0.5, scores
+
+
+def test_python_gets_the_scores_too():
+    simulation = simulate_mri(size=64, coils=4, acceleration=3)
+    plain, auto = recon_server.compare(simulation.scan, ["zero-filled", "auto"], reference=simulation.truth)
+    assert auto.metrics["psnr_db"] > plain.metrics["psnr_db"] + 3
+    assert auto.pixels.shape == simulation.truth.shape and "solver=fista" in auto.methods[0]

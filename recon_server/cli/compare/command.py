@@ -1,3 +1,5 @@
+import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -38,12 +40,21 @@ def compare(
 ) -> None:
     """Run several solvers on one scan: a table of metrics and times, and a figure."""
     from recon_server.cli import report
-    from recon_server.cli.compare.comparison import Comparison
+    from recon_server.cli.compare import scoreboard
     from recon_server.core.protocol import Catalogue, parse_assignments
+    from recon_server.service.comparison.contest import Contest
 
     report.quiet_logs()
     chosen = Catalogue().find_or_load(protocol).overridden(parse_assignments(assignments or ()))
     with report.naming(path):
-        comparison = Comparison(path, chosen, solvers or [])
-        comparison.prepare(undersample, seed, reference, image)
-        comparison.run(output if output.suffix.lower() == ".png" else output / "compare.png")
+        contest = Contest(
+            path,
+            chosen,
+            solvers or [],
+            undersample=undersample,
+            seed=seed,
+            reference=reference,
+            tell=partial(print, file=sys.stderr),
+            watch=report.progress_of,
+        )
+        scoreboard.show(contest, output if output.suffix.lower() == ".png" else output / "compare.png", image)

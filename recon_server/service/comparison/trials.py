@@ -2,12 +2,12 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from recon_server.cli import report
 from recon_server.core.errors import InputError, ReconError
 from recon_server.core.image import Image, Series
 from recon_server.core.modality import Context
@@ -16,9 +16,16 @@ from recon_server.core.records import RecordStore
 from recon_server.core.scan import Scan
 from recon_server.cs import metrics
 from recon_server.cs.arrays import Array
-from recon_server.service.events import Progress
+from recon_server.service.events import Listener, Progress
 from recon_server.service.inspection import units_of
 from recon_server.service.modalities import modality_named, settings_for
+
+# Gives a scan that is counted as it is read, and a listener for its progress.
+Watch = Callable[[Scan], AbstractContextManager[tuple[Scan, Listener]]]
+
+
+def unwatched(scan: Scan) -> AbstractContextManager[tuple[Scan, Listener]]:
+    return nullcontext((scan, lambda event: None))
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class Trial:
         return self.images[0].series
 
 
-def run_trial(scan: Scan, protocol: Protocol, tell: Callable[[str], None]) -> Trial:
+def run_trial(scan: Scan, protocol: Protocol, tell: Callable[[str], None], watch: Watch = unwatched) -> Trial:
     modality = modality_named(scan.header.modality)
     context = Context(
         lambda text: tell(f"warning: {text}"),
@@ -51,7 +58,7 @@ def run_trial(scan: Scan, protocol: Protocol, tell: Callable[[str], None]) -> Tr
     carries: dict[Any, Any] = {}
     seconds = 0.0
 
-    with report.progress_of(scan) as (counted, listener):
+    with watch(scan) as (counted, listener):
         for index, unit in enumerate(units_of(counted, assembler, context)):
             if index == 0:  # a start that is cancelled at once keeps imports and compiling off the clock
                 unit.reconstruct(lambda: True)
@@ -73,7 +80,12 @@ def run_trial(scan: Scan, protocol: Protocol, tell: Callable[[str], None]) -> Tr
             listener(Progress(0, len(kept), assembler.expected_images))
     if not kept:
         raise InputError("it gives no image to compare")
-    kept.sort(key=lambda entry: entry[0].instance)
+    # A slice that came before the stack's order was known has its number from the last.
+    last = kept[-1][0].placing
+    numbers = last.instances if last else {}
+    kept.sort(
+        key=lambda entry: numbers.get(entry[0].placing.counted if entry[0].placing else 0, entry[0].instance)
+    )
     return Trial([image for image, _ in kept], [history for _, history in kept], seconds)
 
 
