@@ -54,7 +54,7 @@ def raster(ellipses: Iterable[Ellipse], size: int, oversampling: int = 1) -> Arr
 
 
 @dataclass(frozen=True)
-class _Recording:
+class Recording:
     """Frames are (frame, row, column)."""
 
     projections: Array
@@ -62,13 +62,14 @@ class _Recording:
     darks: Array
     degrees: Array
     lengths: dict[str, float]
+    is_cone: bool = False
 
     def scan(self) -> Scan:
         _, rows, columns = self.projections.shape
         header: dict[str, Any] = {"modality": "ct", "rows": rows, "columns": columns, **self.lengths}
         header |= {"angles": self.degrees.tolist(), "angle_unit": "degrees"}
         if rows > 1 and "source_axis_mm" in self.lengths:
-            header["beam"] = "fan"
+            header["beam"] = "cone" if self.is_cone else "fan"
 
         def chunks() -> Iterator[Chunk]:
             yield Chunk("darks", {"data": self.darks}, 0)
@@ -98,7 +99,7 @@ class _Recording:
                 value = {"source_axis_mm": -source, "source_detector_mm": length - source}.get(name, length)
                 file.create_dataset(places[name], data=value).attrs["units"] = "mm"
             if source:
-                file["measurement/instrument/source/beam_shape"] = "fan"
+                file["measurement/instrument/source/beam_shape"] = "cone" if self.is_cone else "fan"
 
 
 def simulate_ct(
@@ -154,7 +155,7 @@ def simulate_ct(
 
     references = np.ones((_REFERENCE_FRAMES, 1, 1)) * beam
     transmission = np.exp(-DENSEST_PER_MM * FIELD_MM / 2 * integrals)
-    recording = _Recording(
+    recording = Recording(
         counted(beam * drift * transmission), counted(references), counted(0 * references), degrees, lengths
     )
     truth = DENSEST_PER_MM * np.stack([raster(one, size, 3) for one in phantoms]).astype(np.float32)

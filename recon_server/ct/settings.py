@@ -86,6 +86,9 @@ class CtSettings(Acquisition, Settings):
     rings: Literal["auto", "strong", "none"] = Field(
         "auto", description="strong is algotom's filter, for dense scans; none also keeps defective columns"
     )
+    zingers: Literal["auto", "none"] = Field(
+        "auto", description="none keeps single samples that are too bright"
+    )
     beam_hardening: Annotated[list[float] | None, BeforeValidator(_as_list)] = Field(
         None,
         min_length=1,

@@ -16,6 +16,7 @@ from recon_server.ct.settings import CtSettings
 
 _WIDEST_CONE = math.radians(2)
 _BYTES_PER_SAMPLE = 100  # what the corrections of one row take
+_BYTES_PER_WITNESS = 24  # and what the survey keeps of each other row
 
 
 class CtAssembler(Assembler):
@@ -81,18 +82,26 @@ class CtAssembler(Assembler):
 
     def _release(self, touched: Iterable[int]) -> Iterator[WorkUnit]:
         while self._survey is None:
-            if not self._rows.is_whole(self._leads[0]):
+            if not all(map(self._rows.is_whole, self._witnesses())):
                 return
             yield from self._try_lead()
             touched = self._rows.waiting()
         yield from self._cutter.units([row for row in touched if self._rows.is_whole(row)], self._survey)
 
+    def _witnesses(self) -> list[int]:
+        """The next lead row, and the others that the survey waits for. Projections bring all at once."""
+        header = self._layout.header
+        at_hand = header.spread_rows if self._rows.by_projection else []
+        return [self._leads[0], *(at_hand if header.survey_rows is None else header.survey_rows)]
+
     def _try_lead(self) -> Iterator[WorkUnit]:
         """Survey the next lead row. It is the first slice if it shows the object, or is the last."""
-        number, findings = self._leads.pop(0), Findings()
-        row = self._layout.selected(self._rows.peek(number))
-        self._reserve(_BYTES_PER_SAMPLE * row.values.size)
-        self._survey = surveyed(row, self._layout, findings, is_last=not self._leads)
+        waiting, findings = set(self._rows.waiting()), Findings()
+        rows = {at: self._layout.selected(self._rows.peek(at)) for at in self._witnesses() if at in waiting}
+        number = self._leads.pop(0)
+        row = rows[number]
+        self._reserve((_BYTES_PER_SAMPLE + _BYTES_PER_WITNESS * (len(rows) - 1)) * row.values.size)
+        self._survey = surveyed(rows, self._layout, findings, is_last=not self._leads)
         if self._survey is None:
             return
         if self._settings.mask and row.mask is None:

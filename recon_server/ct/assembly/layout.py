@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from recon_server.core.errors import ProtocolError
+from recon_server.core.errors import InputError, ProtocolError
 from recon_server.core.findings import Findings
 from recon_server.core.text import quoted, suggestion
 from recon_server.cs.arrays import Array
@@ -37,6 +37,8 @@ class Layout:
             raise ProtocolError(
                 f"center = {header.center:g} is off the detector's columns, 0 to {header.columns - 1}"
             )
+        if max(header.survey_rows or [0]) >= header.rows:
+            raise InputError(f"'survey_rows' in the CT header: there are only {header.rows} rows")
         for key in list(header.model_extra or ())[:10]:
             findings.warn(f"ignored {quoted(key)} in the header{suggestion(key, CtHeader.model_fields)}")
         return layout

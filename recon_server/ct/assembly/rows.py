@@ -144,6 +144,10 @@ class Rows:
             and all(self._sums[kind].get(row, (None, 0))[1] >= count for kind, count in promised)
         )
 
+    @property
+    def by_projection(self) -> bool:
+        return bool(self._next["view"])
+
     def waiting(self) -> list[int]:
         """The rows that have data, whole or not."""
         rows = range(self._header.rows) if self._projections else sorted(self._sinograms)

@@ -1,6 +1,7 @@
-"""Settles from the lead row what holds for every row: the kind of values, and the axis."""
+"""Settles from a few rows what holds for all: the kind of values, the bad views, the axis and the noise."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,61 +9,156 @@ import numpy as np
 from recon_server.core.errors import InputError
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
+from recon_server.ct.assembly import verdicts
+from recon_server.ct.assembly.axis_line import AxisLine, fit_line
 from recon_server.ct.assembly.layout import Layout
 from recon_server.ct.assembly.rows import Row
-from recon_server.ct.corrections import axis, shadow
+from recon_server.ct.corrections import bad_views, consistency, shadow
+from recon_server.ct.corrections.axis import Axis, find_axis
 from recon_server.ct.corrections.signal import signal_of
-from recon_server.ct.corrections.sinogram import Recipe
+from recon_server.ct.corrections.sinogram import Recipe, Sinogram
 from recon_server.ct.corrections.steps import corrected
-from recon_server.ct.reconstruction.geometry import Geometry, in_order
+from recon_server.ct.reconstruction import choice
+from recon_server.ct.reconstruction.geometry import TURN, Geometry, in_order
+
+GRAZING = 0.4  # of the thickest row's sum: in a thinner one, parts may come and go as the object turns
 
 
 @dataclass(frozen=True)
 class Survey:
-    """`angles` (radians) has an entry a sent view. `geometry` is the lead row's, with its views in order."""
+    """`angles` (radians) has an entry a sent view. `geometry` is the lead row's, with its views in order.
+
+    `each_row_checks_axis` unless enough rows were seen to rule out a slant. `shadow_sum` is the sum over a
+    view of the thickest row, or 0 if none showed an object. `disagreement` is that of `consistency`.
+    `suspicions` hold for every image.
+    """
 
     recipe: Recipe
     angles: Array
     geometry: Geometry
     truncated: bool
+    axis: AxisLine
+    each_row_checks_axis: bool = False
+    is_noisy: bool = False
+    shadow_sum: float = 0.0
+    disagreement: float = 0.0
+    suspicions: tuple[str, ...] = ()
 
 
-def surveyed(row: Row, layout: Layout, findings: Findings, is_last: bool) -> Survey | None:
-    """None if the row shows no object, unless it `is_last` of those that may lead."""
-    header, rings = layout.header, layout.settings.rings
-    recipe = Recipe(header.signal or signal_of(row), rings, tuple(layout.settings.beam_hardening or ()))
-    try:
-        plain = replace(recipe, rings="none" if rings == "none" else "auto")
-        sinogram = corrected(row, plain, Findings()).values
-    except InputError:  # its own unit reports that
-        sinogram = np.zeros(row.values.shape)
-    sinogram, angles = in_order(sinogram, layout.angles[row.views])
-    is_visible = shadow.shows_object(sinogram)
-    if not (is_visible or is_last):
+def surveyed(rows: Mapping[int, Row], layout: Layout, findings: Findings, is_last: bool) -> Survey | None:
+    """The first of `rows` is the lead. None if it shows no object, unless it `is_last` that may lead."""
+    lead, header = next(iter(rows)), layout.header
+    recipe = _recipe(rows[lead], layout, findings)
+    recipe = _without_dark_views(rows[lead], recipe, findings)
+    sinograms = {lead: _integrals(rows[lead], recipe)}
+    if not (is_last or shadow.shows_object(sinograms[lead].values)):
         return None
-    middle = (header.columns - 1) / 2
-    geometry = Geometry(angles, header.columns, middle, header.source_pixels)
-    found = axis.Axis(middle, "the detector's middle", math.inf)
-    if header.center is not None:
-        found = axis.Axis(header.center, "as given")
-    elif is_visible:
-        found = axis.find_axis(sinogram, geometry)
-    geometry = replace(geometry, center=round(found.center, 2))
-    survey = Survey(recipe, layout.angles, geometry, shadow.is_truncated(sinogram))
-    warn = findings.warn
-    if header.center is None:
-        findings.assume(f"the axis is at column {geometry.center:.2f}", found.method, "center")
-    if found.doubt > 1:
-        warn(f"the views do not fix the axis well; column {geometry.center:.2f} was used, or set center")
-    if recipe.signal == "counts" and row.flat is None:
-        warn(
-            "there are no flats, so the brightest values were taken as the open beam; "
-            "if −log is already taken, set signal=attenuation"
-        )
-    if survey.truncated and geometry.is_full_turn and 2 * geometry.field_radius > 1.2 * layout.size:
-        warn(f"the scan covers more than the image; set size={math.ceil(2 * geometry.field_radius)}")
-    elif survey.truncated:
-        warn("the object is wider than the detector, so values are approximate, most of all near the rim")
-    if axis.turns_the_other_way(sinogram, geometry):
-        warn("opposite rays agree better with the rotation reversed; negate the angles")
-    return survey
+    sinograms |= {number: _integrals(row, recipe) for number, row in rows.items() if number != lead}
+    visible = {number: one for number, one in sinograms.items() if shadow.shows_object(one.values)}
+    if visible and (screened := _without_stray_views(visible, recipe, findings)) is not recipe:
+        recipe, visible = screened, {number: _integrals(rows[number], screened) for number in visible}
+
+    # The thickest row is the best witness: the lead may only graze the object.
+    seen = visible or {lead: sinograms[lead]}
+    thickest = max(seen, key=lambda number: seen[number].values.sum())
+    angles = _turning_as_the_views_do(seen[thickest], layout, findings)
+    ordered = {number: _in_order(one, angles, layout) for number, one in seen.items()}
+    least = GRAZING * seen[thickest].values.sum()
+    thick = [number for number, one in visible.items() if one.values.sum() >= least or number == thickest]
+    found = {number: find_axis(*ordered[number]) for number in thick}
+    line, is_settled = _axis_line(found, lead, layout, findings)
+    sinogram, geometry = ordered[thickest]
+    witness = replace(geometry, center=float(np.clip(line.at(thickest), 0, header.columns - 1)))
+    moments = consistency.moments_of(sinogram, witness)
+    truncated = shadow.is_truncated(sinogram)
+    if truncated:
+        verdicts.of_truncation(witness, layout.size, findings)
+    if recipe.signal == "counts" and rows[lead].flat is None:
+        findings.warn(verdicts.NO_FLATS)
+    return Survey(
+        recipe=replace(recipe, rings=layout.settings.rings, screens_views=True),
+        angles=angles,
+        geometry=replace(geometry, center=line.at(lead)),
+        truncated=truncated,
+        axis=line,
+        each_row_checks_axis=not is_settled and header.center is None and header.rows > 2,
+        is_noisy=bool(visible) and choice.is_noisy(sinogram, witness, layout.settings, findings),
+        shadow_sum=float(sinogram.sum(axis=1).mean()) if visible else 0.0,
+        disagreement=moments.disagreement if moments else 0.0,
+        suspicions=verdicts.of_geometry(sinogram, witness, moments) if visible else (),
+    )
+
+
+def _recipe(row: Row, layout: Layout, findings: Findings) -> Recipe:
+    """The survey's own, which keeps the same views in every row and spares the slow ring filter."""
+    settings = layout.settings
+    return Recipe(
+        signal=layout.header.signal or signal_of(row, findings),
+        rings="none" if settings.rings == "none" else "auto",
+        beam_hardening=tuple(settings.beam_hardening or ()),
+        zingers=settings.zingers,
+        ranks=((layout.angles - layout.angles.min()) % TURN).argsort(kind="stable").argsort(),
+        screens_views=False,
+    )
+
+
+def _integrals(row: Row, recipe: Recipe) -> Sinogram:
+    try:
+        return corrected(row, recipe, Findings())
+    except InputError:  # its own unit reports that
+        return Sinogram(np.zeros(row.values.shape), row.views)
+
+
+def _in_order(sinogram: Sinogram, angles: Array, layout: Layout) -> tuple[Array, Geometry]:
+    values, ordered = in_order(sinogram.values, angles[sinogram.views])
+    columns = layout.header.columns
+    return values, Geometry(ordered, columns, (columns - 1) / 2, layout.header.source_pixels)
+
+
+def _dropping(recipe: Recipe, views: Array, fault: str, findings: Findings) -> Recipe:
+    if not len(views):
+        return recipe
+    findings.warn(bad_views.report(views, fault))
+    return replace(recipe, dropped=(*recipe.dropped, *views.tolist()))
+
+
+def _without_dark_views(row: Row, recipe: Recipe, findings: Findings) -> Recipe:
+    return _dropping(recipe, row.views[bad_views.dark_views(row, recipe.signal)], "dark", findings)
+
+
+def _without_stray_views(sinograms: Mapping[int, Sinogram], recipe: Recipe, findings: Findings) -> Recipe:
+    """Judged on the rows' mean, which is a sinogram too, and in which no part leaves as the object turns."""
+    views = next(iter(sinograms.values())).views
+    mean = sum(one.values for one in sinograms.values()) / np.float64(len(sinograms))
+    blank = bad_views.blank_views(mean)
+    recipe = _dropping(recipe, views[blank], "blank", findings)
+    stray = bad_views.stray_views(mean[~blank])
+    return _dropping(recipe, views[~blank][stray], "out of line with the neighbouring ones", findings)
+
+
+def _turning_as_the_views_do(sinogram: Sinogram, layout: Layout, findings: Findings) -> Array:
+    """The scan's angles, negated if a fan's views call for that."""
+    if not math.isfinite(layout.header.source_pixels):
+        return layout.angles
+    values, geometry = _in_order(sinogram, layout.angles, layout)
+    center = find_axis(values, geometry).center
+    if not consistency.turns_the_other_way(values, replace(geometry, center=center)):
+        return layout.angles
+    findings.warn(verdicts.REVERSED)
+    return -layout.angles
+
+
+def _axis_line(
+    found: Mapping[int, Axis], lead: int, layout: Layout, findings: Findings
+) -> tuple[AxisLine, bool]:
+    """The axis that is used, and whether its slant is settled. What is stated is checked, but stands."""
+    header = layout.header
+    unknown = Axis((header.columns - 1) / 2, "the detector's middle", math.inf)
+    surest = min(found, key=lambda row: (row != lead or found[row].doubt > 1, found[row].doubt), default=lead)
+    axis, fitted = found.get(surest, unknown), fit_line(found, lead)
+    measured = fitted or AxisLine(surest, axis.center, 0.0, axis.doubt)
+    line = measured if header.center is None else AxisLine(header.center_row, header.center)
+    if header.tilt_deg is not None:
+        line = replace(line, slope=math.tan(math.radians(header.tilt_deg)) * header.row_pitch_columns)
+    verdicts.of_axis(line, measured, axis.method, header, findings)
+    return line, (fitted is not None and not fitted.slope) or header.tilt_deg is not None

@@ -1,17 +1,29 @@
-"""Finds the detector column of the rotation axis."""
+"""Finds the detector column of the rotation axis.
+
+Two estimators each give a value and its doubt: views half a turn apart mirror each other about the axis,
+and a view's centre of mass swings about it. `weighed` is the one rule that joins them.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
 
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.measures import smoothed
+from recon_server.ct.corrections.measures import deviation
+from recon_server.ct.corrections.mirror import Mirror, best_mirror
 from recon_server.ct.corrections.shadow import find_shadow
 from recon_server.ct.reconstruction.geometry import Geometry
 
-_MOST_PAIRS = 90
+_MIDDLE = "the detector's middle"
+_DECISIVE = 3.0  # doubts: estimates further apart disagree, and one that is so much surer stands alone
+_WIDEST_SEAM = 4.5  # steps short of half a turn, across which the end views can still be extrapolated
+_OVERLAP = 0.2  # radians past half a turn, from which there are many pairs of opposite views
+# What interpolating between views costs, as a share of a feature's travel from one view to the next.
+# Over many pairs it averages out; a single seam has no such help.
+_PAIRS_ERROR, _SEAM_ERROR = 0.01, 0.1
+_LEAST_SEAM_DOUBT = 0.1
+_OUTLIER = 5.0  # deviations from the sinusoid, beyond which a view's centre of mass is not used
 
 
 @dataclass(frozen=True)
@@ -25,103 +37,70 @@ class Axis:
 
 def find_axis(sinogram: Array, geometry: Geometry) -> Axis:
     """`geometry.center` is the answer where the views cannot tell."""
+    fallback = Axis(geometry.center, _MIDDLE, math.inf)
     if len(sinogram) < 4 or geometry.columns < 8:
-        return Axis(geometry.center, "the detector's middle", math.inf)
-    if geometry.is_fan:  # the regrouping depends a little on the axis
-        geometry = replace(geometry, center=_from_parallel(*_regrouped(sinogram, geometry)).center)
-        sinogram, geometry = _regrouped(sinogram, geometry)
-    return _from_parallel(sinogram, geometry)
+        return fallback
+    for _ in range(2 if geometry.is_fan else 1):  # regrouping a fan depends a little on the axis
+        views, parallel = geometry.regrouped(sinogram)
+        found = weighed(from_opposite_views(views, parallel), from_centres_of_mass(views, parallel))
+        geometry = replace(geometry, center=(found or fallback).center)
+    if found and found.doubt > 1 and abs(found.center - fallback.center) < 2 * found.doubt:
+        return found if found.method == "opposite views" else replace(fallback, doubt=found.doubt)
+    return found or fallback
 
 
-def turns_the_other_way(sinogram: Array, geometry: Geometry) -> bool:
-    """Whether a fan's opposite rays agree much better with its angles negated, over a full turn."""
-    if not (geometry.is_fan and geometry.is_full_turn and geometry.columns >= 8):
-        return False
-    stated, negated = (
-        _best_mirror(
-            *_opposite_views(*_regrouped(sinogram, replace(geometry, source=sign * geometry.source)))
-        )[1]
-        for sign in (1, -1)
-    )
-    return negated < 0.5 * stated and stated > 1e-4
+def weighed(first: Axis | None, second: Axis | None) -> Axis | None:
+    """The mean by inverse variance where the two agree and are about as sure; otherwise the surer."""
+    if first is None or second is None:
+        return first or second
+    surer, other = sorted((first, second), key=lambda axis: axis.doubt)
+    disagree = abs(surer.center - other.center) > _DECISIVE * (surer.doubt + other.doubt)
+    if disagree or other.doubt >= _DECISIVE * surer.doubt:
+        return surer
+    share = surer.doubt**2 / (surer.doubt**2 + other.doubt**2)
+    center = surer.center + share * (other.center - surer.center)
+    return Axis(center, f"{first.method} and {second.method}", surer.doubt)
 
 
-def _regrouped(sinogram: Array, geometry: Geometry) -> tuple[Array, Geometry]:
-    """A fan's rays as parallel views."""
-    fan, angles = np.arctan(geometry.offsets / geometry.source), geometry.angles
-    whole = (angles + fan.min() >= angles[0]) & (angles + fan.max() <= angles[-1])
-    if not geometry.is_full_turn and whole.sum() >= 4:
-        angles = angles[whole]
-    return geometry.at_angles(sinogram, angles[:, None] + fan), replace(
-        geometry, angles=angles, source=math.inf
-    )
-
-
-def _from_parallel(sinogram: Array, geometry: Geometry) -> Axis:
-    unseen = math.pi - float(np.ptp(geometry.angles))
-    travel = geometry.step * geometry.columns / 4  # of a typical feature, from one view to the next
-    balance = _from_balance(sinogram, geometry)
-    if unseen > 2.5 * geometry.step:
-        return balance or Axis(geometry.center, "the detector's middle", math.inf)
-    # Where views overlap, what interpolation gets wrong averages out; a single seam has no such help.
-    doubt = travel / 100 if unseen < -0.2 else max(travel / 10, 0.1)
-    mirror = Axis(_best_mirror(*_opposite_views(sinogram, geometry))[0], "opposite views", doubt)
-    if balance is None or balance.doubt > 3 * doubt:
-        return mirror
-    if doubt > 3 * balance.doubt or abs(mirror.center - balance.center) > 3 * (doubt + balance.doubt):
-        return min(balance, mirror, key=lambda axis: axis.doubt)
-    share = balance.doubt**2 / (balance.doubt**2 + doubt**2)
-    center = balance.center + share * (mirror.center - balance.center)
-    return Axis(center, "opposite views and centres of mass", min(doubt, balance.doubt))
-
-
-def _from_balance(sinogram: Array, geometry: Geometry) -> Axis | None:
-    """A view's centre of mass swings about the axis as a sinusoid, however few the views are."""
+def from_centres_of_mass(sinogram: Array, geometry: Geometry) -> Axis | None:
+    """They lie on center + a cos θ + b sin θ, however few the views are. Each must show the whole object."""
     shadow = find_shadow(sinogram)
     if shadow is None:
         return None
     centres = shadow.signal @ np.arange(geometry.columns) / shadow.signal.sum(axis=1)
     design = np.stack([np.ones(len(centres)), np.cos(geometry.angles), np.sin(geometry.angles)], 1)
-    inverse = np.linalg.pinv(design)
-    fit = inverse @ centres
-    # Errors such as beam hardening vary slowly with the angle, so more views do not average them out.
-    doubt = float(np.std(centres - design @ fit) * np.abs(inverse[0]).sum())
-    if doubt > 1 and abs(fit[0] - geometry.center) < 2 * doubt:
-        return Axis(geometry.center, "the detector's middle", doubt)
+    used = np.ones(len(centres), bool)
+    for _ in range(3):
+        inverse = np.linalg.pinv(design[used])
+        fit = inverse @ centres[used]
+        misfit = centres - design @ fit
+        # Errors such as beam hardening vary slowly with the angle, so more views do not average them out.
+        doubt = float(np.std(misfit[used]) * np.abs(inverse[0]).sum())
+        if len(centres) >= 8:
+            used = np.abs(misfit) <= _OUTLIER * deviation(misfit) + 1e-9
     return Axis(float(np.clip(fit[0], 0, geometry.columns - 1)), "centres of mass", doubt)
 
 
-def _opposite_views(sinogram: Array, geometry: Geometry) -> tuple[Array, Array]:
-    """Views half a turn apart. A scan that stops just short is extrapolated from both ends to meet."""
-    angles = geometry.angles
-    paired = angles if geometry.is_full_turn else angles[angles + math.pi <= angles[-1]]
-    if not len(paired):
-        paired = np.array([(angles[0] + angles[-1] - math.pi) / 2])
-    # Interpolation between views holds only for features wider than their travel.
-    width = 2 * int(min(geometry.step * geometry.columns / 8, geometry.columns / 32)) + 3
-    smooth = smoothed(smoothed(sinogram, width), width)
-    paired = paired[:: -(-len(paired) // _MOST_PAIRS), None]
-    return geometry.at_angles(smooth, paired), geometry.at_angles(smooth, paired + math.pi)
+def from_opposite_views(sinogram: Array, geometry: Geometry) -> Axis | None:
+    """Needs half a turn, but not the whole object."""
+    unseen = math.pi - float(np.ptp(geometry.angles))
+    if unseen > min(_WIDEST_SEAM * geometry.step, math.pi / 4):
+        return None
+    travel = geometry.step * geometry.columns / 4  # of a feature half way out
+    if unseen < -_OVERLAP:
+        mirror, doubt = best_mirror(sinogram, geometry), _PAIRS_ERROR * travel
+    else:
+        mirror = _at_the_seam(sinogram, geometry)
+        doubt = max(_SEAM_ERROR * travel * max(unseen / geometry.step / 2, 1), _LEAST_SEAM_DOUBT)
+    # A poor match says that the views are not opposite at all: a tenth left over is 1 % of the detector.
+    return Axis(mirror.center, "opposite views", doubt + geometry.columns * mirror.unexplained**2)
 
 
-def _best_mirror(views: Array, opposites: Array) -> tuple[float, float]:
-    """The column about which `opposites` best mirror `views`, and the share of their variance left over."""
-    columns, level = views.shape[1], views.mean()
-    views, opposites = views - level, opposites - level
-    ones = np.ones((1, columns))
-
-    def overlap(a: Array, b: Array) -> Array:  # element s sums a[j] b[s − j]
-        product = scipy.fft.rfft(a, 2 * columns) * scipy.fft.rfft(b, 2 * columns)
-        sums: Array = scipy.fft.irfft(product.mean(axis=0))[:-1]
-        return sums
-
-    count, energy = overlap(ones, ones), overlap(views**2 + opposites**2, ones)
-    variance = energy - overlap(views + opposites, ones) ** 2 / (2 * count)
-    # Air mirrors air anywhere; the floor keeps that from counting as a match.
-    floor = 1e-3 * variance.max() + 1e-300
-    mismatch = (energy - 2 * overlap(views, opposites) + floor) / (variance + floor)
-    least = max(columns // 16, 4)
-    best = least + int(np.argmin(mismatch[least:-least]))
-    before, here, after = mismatch[best - 1 : best + 2]
-    shift = (before - after) / (2 * max(before - 2 * here + after, 1e-300))
-    return (best + float(np.clip(shift, -1, 1))) / 2, float(here)
+def _at_the_seam(sinogram: Array, geometry: Geometry) -> Mirror:
+    """The first and the last view would decide alone, so each is left out if the match is far better so."""
+    whole, *others = (
+        best_mirror(sinogram[part], replace(geometry, angles=geometry.angles[part]))
+        for part in (slice(None), slice(1, None), slice(-1))
+    )
+    best = min(others, key=lambda mirror: mirror.mismatch)
+    return best if _DECISIVE * best.mismatch < whole.mismatch else whole

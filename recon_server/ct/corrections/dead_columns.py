@@ -1,4 +1,4 @@
-"""Columns that are stuck or erratic."""
+"""Columns that are stuck or erratic, and so are bridged from their neighbours."""
 
 from dataclasses import replace
 
@@ -10,13 +10,20 @@ from recon_server.ct.corrections.measures import filled, running_median, some_vi
 from recon_server.ct.corrections.sinogram import Recipe, Sinogram
 
 _WIDEST_DEFECT = 3
+_BORDER = 8  # columns mirrored past each end, so that every column has surroundings
+_ROUGHER = 3.0  # than the median of the surroundings: worth trying to bridge
+_MOST_LEFT = 0.25  # of the roughness, after bridging a true defect
+_LEAST_VIEWS = 0.45  # the share of the views in which a defect must show
+_WALL_TAIL = 0.2  # of a thin wall's peak, its shadow keeps at least this just inside it
 
 
 def bridge(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
-    if recipe.rings == "none":
+    if recipe.rings == "none" or not (defective := defective_columns(sinogram.values)).any():
         return sinogram
-    defective = np.broadcast_to(defective_columns(sinogram.values), sinogram.values.shape)
-    return replace(sinogram, values=filled(sinogram.values, defective))
+    findings.assume("some columns are defective, and are interpolated", "no view is smooth there", "rings")
+    return replace(
+        sinogram, values=filled(sinogram.values, np.broadcast_to(defective, sinogram.values.shape))
+    )
 
 
 def defective_columns(sinogram: Array) -> Array:
@@ -24,28 +31,44 @@ def defective_columns(sinogram: Array) -> Array:
 
     The edge of an object that is centred on the axis also stays in one column, but bridging it leaves a kink.
     """
-    views, columns = some_views(sinogram), sinogram.shape[1]
-    bad = np.zeros(columns, bool)
-    if columns < 16:
-        return bad
-    views = np.pad(views, ((0, 0), (8, 8)), "reflect")
+    if sinogram.shape[1] < 2 * _BORDER:
+        return np.zeros(sinogram.shape[1], bool)
+    views = np.pad(some_views(sinogram), ((0, 0), (_BORDER, _BORDER)), "reflect")
+    bad = np.zeros(views.shape[1], bool)
     roughness = np.pad(np.abs(np.diff(views, 2, axis=1)).mean(axis=0), 1, "edge")
-    suspect = roughness > 3 * running_median(roughness, 17) + 1e-4 * np.abs(views).max()
-    for column in sorted(np.flatnonzero(suspect[8:-8]) + 8, key=lambda at: -roughness[at]):
-        if bad[max(column - 9, 0) : column - 6].any():
+    rough = roughness > _ROUGHER * running_median(roughness, 2 * _BORDER + 1) + 1e-4 * np.abs(views).max()
+    for column in sorted(np.flatnonzero(rough[_BORDER:-_BORDER]) + _BORDER, key=lambda at: -roughness[at]):
+        if bad[column - 1 : column + 2].any():
             continue
         for width in range(1, _WIDEST_DEFECT + 1):
             starts = range(column - width + 1, column + 1)
             left, start = min((_left_after_bridging(views, start, width), start) for start in starts)
-            if left < 0.25:
-                bad[max(start - 8, 0) : start + width - 8] = True
+            if left < _MOST_LEFT:
+                around = views[:, start - 4 : start + width + 4]
+                bad[start : start + width] = not (_is_wall(around) or _is_wall(around[:, ::-1]))
                 break
-    return bad
+    return bad[_BORDER:-_BORDER]
 
 
 def _left_after_bridging(views: Array, start: int, width: int) -> float:
     """The share of the roughness round some columns that remains when they are interpolated."""
     patch = views[:, start - 2 : start + width + 2].copy()
-    before = np.abs(np.diff(patch, 2, axis=1)).mean()
+    before = np.abs(np.diff(patch, 2, axis=1)).mean(axis=1)
     patch[:, 1:-1] = np.linspace(patch[:, 1], patch[:, -2], width + 2, axis=1)
-    return float(np.abs(np.diff(patch, 2, axis=1)).mean() / before)
+    after = np.abs(np.diff(patch, 2, axis=1)).mean(axis=1)
+    # A wall that is nearly centred lingers in one column, but only for some of the views.
+    is_lasting = np.mean(after < 2 * _MOST_LEFT * before) >= _LEAST_VIEWS
+    return float(after.sum() / before.sum()) if is_lasting else 1.0
+
+
+def _is_wall(views: Array) -> bool:
+    """Whether a peak, with four columns on each side, is a centred tube's wall whose inside is to the right.
+
+    Rays just inside a wall still cross it at a slant, so its shadow has a tail there; a defect has none.
+    """
+    roughness = np.abs(np.diff(views[:, 3:-3], 2, axis=1)).sum(axis=1)
+    profile = views[roughness >= np.median(roughness)].mean(axis=0)
+    outside = profile[1] + (profile[2] - profile[0]) / 2 * (np.arange(len(profile)) - 1)
+    above = profile - outside
+    peak, near, far = above[4:-4].max(), above[-4], above[-1]
+    return bool(peak > 0 and near > _WALL_TAIL * peak and near > far > -_WALL_TAIL * peak)

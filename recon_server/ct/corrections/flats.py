@@ -6,10 +6,15 @@ import numpy as np
 
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.measures import filled, noise_level
+from recon_server.ct.corrections.measures import filled, noise_level, some_views
 from recon_server.ct.corrections.sinogram import Recipe, Sinogram
 
 _LEAST_USABLE = 0.25
+_MOSTLY = 0.9
+_NEARLY_OPAQUE = 1.2  # below the highest line integral: three photons, where that is one
+_DEAD_GAIN = 0.01  # of the median pixel's
+_FULL_SCALES = (4095, 16383, 65535)
+_MOST_SATURATED = 0.05  # of the samples; a few stuck columns stay below it
 
 
 def normalise(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
@@ -19,6 +24,10 @@ def normalise(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogra
     elif recipe.signal == "counts":
         dark = 0.0 if sinogram.dark is None else sinogram.dark
         flat = dark + open_beam(values - dark) if sinogram.flat is None else sinogram.flat
+        if sinogram.dark is not None and np.mean(flat < dark) > _MOSTLY:
+            findings.warn("the darks are brighter than the flats, so the two were exchanged; check flats")
+            flat, dark = dark, flat
+        _check_saturation(values, findings)
         values = line_integrals(values, flat, dark)
     usable = np.isfinite(values)
     if usable.mean() < _LEAST_USABLE:
@@ -27,6 +36,12 @@ def normalise(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogra
         )
         return replace(sinogram, values=np.zeros(values.shape))
     return replace(sinogram, values=filled(values, ~usable))
+
+
+def _check_saturation(counts: Array, findings: Findings) -> None:
+    views = some_views(counts, 16)
+    if (top := views.max()) in _FULL_SCALES and np.mean(views == top) > _MOST_SATURATED:
+        findings.warn("the detector is saturated, so thin parts are lost; shorten the exposure")
 
 
 def open_beam(raw: Array) -> float:
@@ -45,13 +60,14 @@ def line_integrals(raw: Array, flat: Array | float, dark: Array | float) -> Arra
     """−log of the transmission; NaN where a pixel gave nothing to take the logarithm of."""
     gain = np.broadcast_to(flat - dark, raw.shape[1:])
     lit = gain[gain > 0]
-    alive = gain > 0.01 * (np.median(lit) if lit.size else np.inf)
+    alive = gain > _DEAD_GAIN * (np.median(lit) if lit.size else np.inf)
     signal = raw - dark
     with np.errstate(all="ignore"):
         integrals = np.where(alive & (signal > 0), -np.log(signal / gain), np.nan)
-    # A run of dark pixels in a column that otherwise works is an opaque object, not a defect.
-    starved = alive & (signal <= 0) & (signal > 0).any(axis=0)
-    starved &= np.roll(starved, 1, 1) | np.roll(starved, -1, 1)
+    starved = alive & (signal <= 0)
     if starved.any():
-        integrals[starved] = np.max(integrals[np.isfinite(integrals)], initial=0)
+        # In a column that otherwise works, beside others that are nearly as dark, the object is opaque.
+        most = np.max(integrals[np.isfinite(integrals)], initial=0)
+        dim = starved | (integrals > most - _NEARLY_OPAQUE)
+        integrals[starved & (signal > 0).any(axis=0) & (np.roll(dim, 1, 1) | np.roll(dim, -1, 1))] = most
     return integrals

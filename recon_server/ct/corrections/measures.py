@@ -5,8 +5,24 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from recon_server.cs.arrays import Array
 
-_MOST_VIEWS = 128  # enough for a column's statistics
 MAD = 1.4826  # a normal distribution's deviation over its median absolute deviation
+_MOST_VIEWS = 128  # enough for a column's statistics
+_NOISE_SAMPLES = 8000  # their median deviation is good to 1.3 %
+
+
+def deviation(noise: Array) -> float:
+    """The standard deviation of values that scatter about 0, whatever a few of them do."""
+    return MAD * float(np.median(np.abs(noise))) if noise.size else 0.0
+
+
+def noise_level(sinogram: Array) -> float:
+    """The deviation of the median sample, which is often air, from third differences along the views."""
+    some = some_views(sinogram, max(_NOISE_SAMPLES // sinogram.shape[1], 8))
+    return deviation(np.diff(some, 3, axis=1)) / 20**0.5
+
+
+def some_views(sinogram: Array, most: int = _MOST_VIEWS) -> Array:
+    return sinogram[:: -(-len(sinogram) // most)]
 
 
 def smoothed(sinogram: Array, width: int) -> Array:
@@ -16,28 +32,37 @@ def smoothed(sinogram: Array, width: int) -> Array:
     return means
 
 
-def filled(sinogram: Array, bad: Array) -> Array:
-    """With the `bad` samples interpolated along their view."""
-    result, columns = sinogram.copy(), np.arange(sinogram.shape[1])
-    for view in np.flatnonzero(bad.any(axis=1)):
-        good = ~bad[view]
-        result[view] = np.interp(columns, columns[good], sinogram[view, good]) if good.any() else 0
-    return result
-
-
-def noise_level(sinogram: Array) -> float:
-    """The deviation of one sample, from third differences along the views."""
-    differences = np.diff(some_views(sinogram), 3, axis=1)
-    return MAD * float(np.median(np.abs(differences))) / 20**0.5 if differences.size else 0.0
-
-
-def some_views(sinogram: Array) -> Array:
-    return sinogram[:: -(-len(sinogram) // _MOST_VIEWS)]
+def binned(sinogram: Array, most: int) -> Array:
+    """The means over `most` stretches of columns, or the columns themselves if they are fewer."""
+    columns = sinogram.shape[1]
+    edges = np.linspace(0, columns, min(most, columns) + 1).astype(int)
+    means: Array = np.add.reduceat(sinogram, edges[:-1], axis=1) / np.diff(edges)
+    return means
 
 
 def running_median(values: Array, width: int, mean_of_middle: bool = False) -> Array:
+    """Along the last axis. The mean of all but the two largest and smallest is less noisy."""
     half = width // 2
     padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(half, half)], "reflect")
     ordered = np.sort(sliding_window_view(padded, width, axis=-1))
     middle: Array = ordered[..., 2:-2].mean(axis=-1) if mean_of_middle else ordered[..., half]
     return middle
+
+
+def column_medians(sinogram: Array) -> Array:
+    """Several times as fast as `np.median`, since sorting uses the vector lanes."""
+    ordered = np.sort(sinogram.T.copy())
+    medians: Array = (ordered[:, (len(sinogram) - 1) // 2] + ordered[:, len(sinogram) // 2]) / 2
+    return medians
+
+
+def filled(sinogram: Array, bad: Array) -> Array:
+    """With the `bad` samples interpolated along their view."""
+    if not bad.any():
+        return sinogram
+    result, columns = sinogram.copy(), np.arange(sinogram.shape[1])
+    for view in np.flatnonzero(bad.any(axis=1)):
+        good = ~bad[view]
+        gaps = columns[bad[view]]
+        result[view, gaps] = np.interp(gaps, columns[good], sinogram[view, good]) if good.any() else 0
+    return result

@@ -1,13 +1,32 @@
 """Stripes in the sinogram, which would draw rings."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.measures import MAD, running_median, some_views
+from recon_server.ct.corrections.measures import (
+    MAD,
+    binned,
+    column_medians,
+    deviation,
+    running_median,
+    some_views,
+)
 from recon_server.ct.corrections.sinogram import Recipe, Sinogram
+
+_GROUPS = (2, 4)  # columns; with them the shared field scan's rings of five columns fall as by `strong`
+_FEWEST_GROUPS = 48
+_LASTING = 8.0  # over √groups: five times the chance scatter of the logarithm of that ratio
+_MEDIAN_ERROR = 1.25  # a median's standard error over a mean's
+_CAUTION = 1.5  # the estimate of chance is itself uncertain
+_OBJECT_EDGE = 5.0  # spreads of the stripes: a larger shared step is the edge of a centred object
+_LEAK, _GROUP_LEAK = (
+    0.05,
+    0.15,
+)  # summing the steps forgets over 1 / √leak columns, or errors draw broad rings
 
 
 def suppress(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
@@ -21,28 +40,48 @@ def suppress(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram
 
 
 def stripes(sinogram: Array) -> Array:
-    """Each column's offset, which would draw a ring, from the steps between columns that all views share.
+    """Each column's offset, from the steps between columns that all views share.
 
-    It is scaled down by as much as noise explains, so a scan without rings is left alone.
+    Single columns come first. Wider stripes pass for the object there, but show among groups of columns.
     """
+    views, columns = some_views(sinogram), np.arange(sinogram.shape[1])
+    if len(views) < 8 or len(columns) < 16:
+        return np.zeros(len(columns))
+    offsets = _offsets(_steps(views), _LEAK)
+    for width in _GROUPS:
+        if (count := len(columns) // width) < _FEWEST_GROUPS:
+            break
+        steps = _steps(binned(views - offsets, count))
+        # Broad detail of the object also stays in a column for many views, but not in both halves of a scan.
+        early, late = (column_medians(half) for half in np.array_split(steps, 2))
+        passing = deviation(early - late) / 2
+        if deviation(early + late) / 2 > math.exp(_LASTING / count**0.5) * passing:
+            grouped = _offsets(steps, _GROUP_LEAK, passing**2)
+            offsets += np.interp(columns, binned(columns[None], count)[0], grouped)
+    return offsets
+
+
+def _steps(views: Array) -> Array:
+    """From each column to the next, less the object's slope there."""
+    steps = np.diff(views, axis=1).astype(np.float32)
+    detail: Array = steps - running_median(steps, 9, mean_of_middle=True)
+    return detail
+
+
+def _offsets(steps: Array, leak: float, least_chance: float = 0.0) -> Array:
+    """The shared steps are scaled down by as much as chance explains, so a clean scan is left alone."""
     from scipy.fft import dct, idct
 
-    views, columns = some_views(sinogram), sinogram.shape[1]
-    if len(views) < 8 or columns < 16:
+    columns, shared = steps.shape[1] + 1, column_medians(steps).astype(float)
+    chance = (_MEDIAN_ERROR * MAD * column_medians(np.abs(steps - shared))) ** 2 / len(steps)
+    chance = np.maximum(chance, least_chance)
+    spread = deviation(shared)
+    real = spread**2 - _CAUTION * float(np.median(chance))
+    if real <= 0:
         return np.zeros(columns)
-    steps = np.diff(views, axis=1)
-    steps -= running_median(steps, 9, mean_of_middle=True)
-    shared = np.median(steps, axis=0)
-    chance = (1.25 * MAD * np.median(np.abs(steps - shared), axis=0)) ** 2 / len(views)
-    spread = MAD * float(np.median(np.abs(shared)))
-    real = max(spread**2 - 1.5 * float(np.median(chance)), 0)
-    if real == 0:
-        return np.zeros(columns)
-    # Far larger steps are edges of the object.
-    shared = np.where(np.abs(shared) < 5 * spread, shared, 0) * real / (real + chance)
-    # Integrate, with a leak that keeps errors from adding up to broad rings.
+    shared = np.where(np.abs(shared) < _OBJECT_EDGE * spread, shared, 0) * real / (real + chance)
     curvature = 2 - 2 * np.cos(np.pi * np.arange(columns) / columns)
-    offsets: Array = idct(dct(-np.diff(shared, prepend=0, append=0)) / (curvature + 0.05))
+    offsets: Array = idct(dct(-np.diff(shared, prepend=0, append=0)) / (curvature + leak))
     return offsets
 
 

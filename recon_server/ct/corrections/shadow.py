@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.measures import MAD, noise_level, smoothed
+from recon_server.ct.corrections.measures import binned, deviation, noise_level, smoothed, some_views
 from recon_server.ct.reconstruction.geometry import Geometry, Grid
 
-_MARGINS = (0.3, 1, 2, 4, 8, 16)
-_MOST_LOST = 1e-3
+_MARGINS = (0.3, 1, 2, 4, 8, 16)  # columns by which the hull is widened, in turn
+_MOST_LOST = 1e-3  # of the signal, outside the hull's shadow
+_NOISE_RANGE = 11.0  # deviations from a view's least to its greatest value; noise alone gives under 7
 _SIGNIFICANT = 4.5  # deviations of the noise
-_DEPTH = 3
+_DEPTH = 3  # columns inside the rim at which its height is read
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,28 @@ class Shadow:
 
 
 def shows_object(sinogram: Array) -> bool:
-    smooth = smoothed(sinogram, 5)
-    contrast = float(np.median(np.ptp(smooth, axis=1)))
-    return contrast > 5 * noise_level(sinogram) + 1e-6 * float(np.abs(smooth).max())
+    """Whether most views have more contrast than noise gives: in fine detail, or faintly but broadly."""
+    views, noise = some_views(sinogram, 32), noise_level(sinogram)
+    rounding = 1e-6 * float(np.abs(views).max())
+    broad = binned(views, 16)
+    return any(
+        np.median(np.ptp(means, axis=1)) > _NOISE_RANGE * noise / width**0.5 + rounding
+        for means, width in ((smoothed(views, 5), 5), (broad, views.shape[1] / broad.shape[1]))
+    )
+
+
+def is_empty(sinogram: Array) -> bool:
+    """Whether nothing stands out of the noise even in means over many views and columns."""
+    blocks = binned(binned(sinogram, 16).T, 16)
+    noise = noise_level(sinogram) * (blocks.size / sinogram.size) ** 0.5
+    return bool(np.ptp(blocks) <= _NOISE_RANGE * noise + 1e-6 * np.abs(blocks).max())
 
 
 def is_truncated(sinogram: Array) -> bool:
     """Whether the object passes an end of the detector. A level, low margin is air under a drifting beam."""
     width = max(sinogram.shape[1] // 100, 2)
     ends = np.stack([sinogram[:, :width].mean(axis=1), sinogram[:, -width:].mean(axis=1)])
-    peak = float(smoothed(sinogram, 3).max())
+    peak = float(smoothed(some_views(sinogram), 3).max())
     allowed = 0.02 * abs(peak) + 5 * noise_level(sinogram) / width**0.5
     if ends.max() <= allowed:
         return False
@@ -69,19 +82,15 @@ def find_shadow(sinogram: Array) -> Shadow | None:
         # Inside a rounded edge the shadow grows as the root of the depth.
         inside = np.clip(np.stack([first + _DEPTH, last - _DEPTH], 1), 0, columns[-1])
         height = max(float(np.median(np.take_along_axis(above, inside, 1))), floor)
-        unseen = min(_DEPTH * (2 * _SIGNIFICANT * _deviation(above[outside]) / height) ** 2, len(columns) / 4)
+        unseen = min(_DEPTH * (2 * _SIGNIFICANT * deviation(above[outside]) / height) ** 2, len(columns) / 4)
         outside = ends | (columns < first[:, None] - 2 - unseen) | (columns > last[:, None] + 2 + unseen)
     return Shadow(first, last, level + drift, np.where(seen, above, 0), unseen)
 
 
 def _stands_out(above: Array, air: Array, width: int, floor: float) -> Array:
     smooth = smoothed(above, width)
-    high: Array = smooth > max(_SIGNIFICANT * _deviation(smooth[air]), floor)
+    high: Array = smooth > max(_SIGNIFICANT * deviation(smooth[air]), floor)
     return high
-
-
-def _deviation(noise: Array) -> float:
-    return MAD * float(np.median(np.abs(noise)))
 
 
 def convex_hull(shadow: Shadow, geometry: Geometry, grid: Grid) -> Array | None:

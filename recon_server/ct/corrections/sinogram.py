@@ -1,6 +1,7 @@
 """What the steps take and give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from recon_server.cs.arrays import Array
 
@@ -18,11 +19,23 @@ class Sinogram:
     flat: Array | None = None
     dark: Array | None = None
 
+    def picked(self, views: Array) -> Self:
+        """`views` is a mask of its own views, or their places."""
+        return replace(self, values=self.values[views], views=self.views[views])
+
 
 @dataclass(frozen=True)
 class Recipe:
-    """What is the same for every row of a scan: the protocol's keys of these names, or what stood in."""
+    """What is the same for every row of a scan: the protocol's keys of these names, or what stood in.
+
+    `ranks` gives each of the scan's views its place in the order of the angles. `dropped` are the views
+    that the survey found bad. With `screens_views` a row may drop more, which are dark in it alone.
+    """
 
     signal: str
     rings: str = "auto"
     beam_hardening: tuple[float, ...] = ()
+    zingers: str = "auto"
+    ranks: Array | None = None
+    dropped: tuple[int, ...] = ()
+    screens_views: bool = True

@@ -24,7 +24,7 @@ def with_opposite_rays(sinogram: Array, geometry: Geometry) -> tuple[Array, Geom
     """A full turn's views, widened on the axis's nearer side by the rays measured half a turn later."""
     spare = geometry.columns - 1 - 2 * geometry.center
     before, after = max(math.floor(spare), 0), max(math.floor(-spare), 0)
-    if not (geometry.is_full_turn and before + after):
+    if not (geometry.is_nearly_full_turn and before + after):
         return sinogram, geometry
     wide = replace(geometry, columns=geometry.columns + before + after, center=geometry.center + before)
     mirrored = np.clip(geometry.center - wide.offsets, 0, geometry.columns - 1)

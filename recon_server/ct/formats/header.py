@@ -16,6 +16,7 @@ from recon_server.ct.settings import Acquisition, CtSettings
 
 Count = Annotated[int, Field(ge=0, le=1 << 24)]
 
+_MOST_SURVEYED, _FEWEST_FOR_A_SLANT = 12, 8  # rows
 _ONE_TURN = 6.4  # 2π, and a little overscan
 _FOUR_TURNS = 25.5
 _GOLDEN_STEPS = (math.pi * (3 - 5**0.5), math.pi * (5**0.5 - 1) / 2)
@@ -40,6 +41,7 @@ class CtHeader(Acquisition):
     detector_rows: Count | None = None
     slices: tuple[Count, Count] | None = None
     lead_row: Count | None = None
+    survey_rows: Annotated[list[Count], Field(max_length=64)] | None = None
     flats: Count = 0
     darks: Count = 0
 
@@ -147,6 +149,22 @@ class CtHeader(Acquisition):
     @property
     def source_pixels(self) -> float:
         return (self.source_axis_mm or math.inf) / self.voxel_mm[0]
+
+    @property
+    def row_pitch_columns(self) -> float:
+        return self.voxel_mm[1] / self.voxel_mm[0]
+
+    @property
+    def center_row(self) -> float:
+        """The row, among those sent, in which `center` holds: the central one of the whole detector."""
+        middle = ((self.detector_rows or self.first_row * 2 + self.rows) - 1) / 2
+        return (middle if self.central_row is None else self.central_row) - self.first_row
+
+    @property
+    def spread_rows(self) -> list[int]:
+        """Rows from all over the detector, which show the survey a slanted axis."""
+        count = min(self.rows // 2, _MOST_SURVEYED) if self.rows >= _FEWEST_FOR_A_SLANT else 0
+        return [(2 * index + 1) * self.rows // (2 * count) for index in range(count)]
 
     @property
     def lead_rows(self) -> list[int]:

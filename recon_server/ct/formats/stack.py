@@ -105,12 +105,13 @@ class Stack:
 
 
 def as_scan(stack: Stack, header: CtHeader, mask: Array | None) -> Scan:
-    """The lead rows go first, so that no row has to wait."""
+    """The rows that the survey needs go first, so that no row has to wait."""
     per_row = sum(f.shape[0] * f.shape[2] * f.dtype.itemsize for f in stack.frames.values())
+    header = header.model_copy(update={"survey_rows": header.spread_rows or None})
     height = max(SLAB_BYTES // max(per_row, 1), 1)
     slabs = [range(header.rows)]
     if header.rows > height:
-        leads = header.lead_rows
+        leads = list(dict.fromkeys([*header.spread_rows, *header.lead_rows]))
         edges = sorted({*range(0, header.rows, height), *leads, *(row + 1 for row in leads), header.rows})
         rest = [range(a, b) for a, b in pairwise(edges) if a not in leads]
         slabs = [*(range(row, row + 1) for row in leads), *rest]

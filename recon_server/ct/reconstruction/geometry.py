@@ -5,7 +5,7 @@ lies at `source` · (sin θ, −cos θ).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,8 @@ from recon_server.cs.arrays import Array
 
 TURN = 2 * math.pi
 _SAME_ANGLE = 1e-5
+_WEDGE = 4  # usual gaps; the views beside a narrower one can stand in for those that it lacks
+_WIDEST_BRIDGE = math.radians(45)
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,17 @@ class Geometry:
 
     @property
     def is_full_turn(self) -> bool:
+        """But for a few views, as when bad ones were left out."""
         gaps = _gaps(self.angles, TURN)[1]
-        return bool(len(gaps) > 3 and gaps[-1] <= 2.01 * gaps[:-1].max())
+        if len(gaps) <= 3:
+            return False
+        few_views = min(_WEDGE * np.median(gaps), _WIDEST_BRIDGE / 4) + _SAME_ANGLE
+        return bool(gaps[-1] <= max(2.01 * gaps[:-1].max(), few_views))
+
+    @property
+    def is_nearly_full_turn(self) -> bool:
+        """Whether the rest of the turn is narrow enough to interpolate across, for want of better."""
+        return self.is_full_turn or (len(self.angles) > 3 and np.ptp(self.angles) >= TURN - _WIDEST_BRIDGE)
 
     @cached_property
     def gaps(self) -> Array:
@@ -133,7 +144,7 @@ class Geometry:
     def at_angles(self, sinogram: Array, angles: Array) -> Array:
         """Linear interpolation between views, and extrapolation past them. `angles`: (view, column or 1)."""
         known = self.angles
-        if self.is_full_turn:
+        if self.is_nearly_full_turn:
             angles = known[0] + (angles - known[0]) % TURN
             known, sinogram = np.append(known, known[0] + TURN), np.vstack([sinogram, sinogram[:1]])
         before = np.clip(np.searchsorted(known, angles) - 1, 0, len(known) - 2)
@@ -141,6 +152,16 @@ class Geometry:
         low, high = (np.take_along_axis(sinogram, before + shift, 0) for shift in (0, 1))
         values: Array = low + fraction * (high - low)
         return values
+
+    def regrouped(self, sinogram: Array) -> tuple[Array, "Geometry"]:
+        """A fan's rays as parallel views: of a part of a turn, those that it measures whole, if any."""
+        if not self.is_fan:
+            return sinogram, self
+        fan, angles = np.arctan(self.offsets / self.source), self.angles
+        whole = (angles + fan.min() >= angles[0]) & (angles + fan.max() <= angles[-1])
+        if not self.is_full_turn and whole.sum() >= 4:
+            angles = angles[whole]
+        return self.at_angles(sinogram, angles[:, None] + fan), replace(self, angles=angles, source=math.inf)
 
 
 def in_order(sinogram: Array, angles: Array) -> tuple[Array, Array]:
@@ -163,4 +184,4 @@ def _gaps(angles: Array, period: float) -> tuple[Array, Array]:
 
 def _without_wedges(gaps: Array) -> Array:
     usual = np.percentile(gaps[gaps > _SAME_ANGLE], 85, method="lower")
-    return np.where(gaps > 4 * usual, usual, gaps)
+    return np.where(gaps > _WEDGE * usual + _SAME_ANGLE, usual, gaps)

@@ -32,14 +32,15 @@ class Projector(Operator):
 
     W is the ramp up to the frequency at which neighbouring views stop overlapping, and flat beyond.
     That brings the spectrum of AᴴA near 1 wherever there is data, so every solver is preconditioned.
+    With a `least_step` it levels off as if the views were at least that far apart, in radians.
     """
 
-    def __init__(self, geometry: Geometry, grid: Grid, support: Array) -> None:
+    def __init__(self, geometry: Geometry, grid: Grid, support: Array, least_step: float = 0.0) -> None:
         self.geometry, self.grid, self.support = geometry, grid, support.astype(np.float32)
         self.shape, self.dtype = grid.shape, np.dtype(np.float32)
         self.length = padded_length(geometry)
         self.diameter = float(max(support.sum(0).max(), support.sum(1).max(), 1))
-        overlapping = np.minimum(ramp(self.length), 1 / (self.diameter * geometry.step))
+        overlapping = np.minimum(ramp(self.length), 1 / (self.diameter * max(geometry.step, least_step)))
         self.weights = np.minimum(geometry.shares()[:, None] * overlapping, 1 / self.diameter)
         # Sharp edges alias near the detector's limit, so the data is trusted less there.
         self.weights *= np.sinc(scipy.fft.rfftfreq(self.length)) ** 4

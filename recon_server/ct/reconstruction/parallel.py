@@ -53,6 +53,24 @@ def _summed(plan: Any, values: Array) -> Array:
     return np.ascontiguousarray(plan.execute(np.ascontiguousarray(values, np.complex64).ravel()).real)
 
 
+class ParallelRays:
+    """Plain line integrals (view, column), and their adjoint."""
+
+    def __init__(self, geometry: Geometry, grid: Grid) -> None:
+        self._spokes, self._columns = _Spokes(geometry, grid), geometry.columns
+        self._to_spokes, self._to_image = (self._spokes.plan(kind, grid.shape) for kind in (2, 1))
+        self._measure = self._spokes.measure.astype(np.float32)
+
+    def project(self, image: Array) -> Array:
+        phase = self._spokes.phase
+        spectra = self._to_spokes.execute(np.ascontiguousarray(image, np.complex64)).reshape(phase.shape)
+        views: Array = scipy.fft.irfft(spectra * phase.conj())[:, : self._columns]
+        return views
+
+    def spread(self, sinogram: Array) -> Array:
+        return _summed(self._to_image, self._spokes.spectra(sinogram) * self._measure)
+
+
 class ParallelBeam(Projector):
     """The data are the views' weighted spectra. AᴴA is a convolution, done by FFTs of twice the size."""
 

@@ -8,8 +8,11 @@ from recon_server.cs.arrays import Array
 from recon_server.cs.transforms import TotalVariation
 from recon_server.ct.settings import PRIOR, CtSettings
 
-_WAVELET_THRESHOLD = 5.0  # in units of total variation's
-_LEAST_WEIGHT, _WEIGHT_PER_NOISE = 0.0014, 0.23
+_WAVELET_THRESHOLD = 5.0  # in units of total variation's; 8 is worse on the abdomen and the simulator
+# The weight's three parts, in fractions of the bright level. benchmarks/ct_noise.py sweeps round them.
+_LEAST_WEIGHT = 0.0014  # for the streaks of missing views, which remain without noise
+_WEIGHT_PER_NOISE = 0.15  # on the abdomen from 1e3 to 1e6 photons, and the tooth
+_WEIGHT_PER_DISAGREEMENT = 0.25  # on the neutron scan, whose scatter streaks as noise would
 _WEDGE_WEIGHT, _WEDGE_ITERATIONS, _EASING_SHARE = 0.02, 150, 0.5
 
 
@@ -29,15 +32,25 @@ class TvWavelet(TotalVariation):
         return super().shrink(smooth, rule, threshold * next(self._boosts, 1.0), out)
 
 
+def weight_for(relative_noise: float, gain: float = 1.0, disagreement: float = 0.0) -> float:
+    """The threshold of `TvWavelet`, as a fraction of the bright level.
+
+    `relative_noise` is the problem's. `gain` is the greatest ray weight: it shortens the gradient step,
+    and so must lower the threshold alike. `disagreement` is the share by which the views' sums differ.
+    """
+    noise = _WEIGHT_PER_NOISE * relative_noise * math.sqrt(gain)  # which already holds 1 / √gain
+    return math.hypot(_LEAST_WEIGHT, noise, _WEIGHT_PER_DISAGREEMENT * disagreement) / gain
+
+
 def solve(
-    problem: cs.Problem, settings: CtSettings, has_wedge: bool, cancelled: Callable[[], bool]
+    problem: cs.Problem, settings: CtSettings, weight: float, has_wedge: bool, cancelled: Callable[[], bool]
 ) -> cs.Result:
+    """`weight` is used if the protocol gives none, and the prior is `TvWavelet`."""
     if settings.solver == "auto":
         settings = settings.with_defaults(transform=PRIOR)
     if settings.transform != PRIOR:
         return cs.solve(problem, settings, cancelled=cancelled)
-    derived = math.hypot(_LEAST_WEIGHT, _WEIGHT_PER_NOISE * problem.relative_noise)
-    settings = settings.with_defaults(weight=derived, tolerance=1e-4 if has_wedge else 1e-3)
+    settings = settings.with_defaults(weight=weight, tolerance=1e-4 if has_wedge else 1e-3)
     boosts: Iterable[float] = ()
     if has_wedge and settings.continuation is None and settings.weight:
         # Only the prior fills a wedge, at a pace set by its weight, which so starts high and falls slowly.

@@ -11,19 +11,23 @@ from recon_server import cs
 from recon_server.core.findings import Findings
 from recon_server.core.image import Image
 from recon_server.core.modality import UnitResult, WorkUnit
+from recon_server.cs.arrays import Array
+from recon_server.ct.assembly import verdicts
 from recon_server.ct.assembly.rows import Row
-from recon_server.ct.assembly.survey import Survey
+from recon_server.ct.assembly.survey import GRAZING, Survey
 from recon_server.ct.corrections import shadow, truncation
-from recon_server.ct.corrections.measures import noise_level
+from recon_server.ct.corrections.axis import find_axis
+from recon_server.ct.corrections.noise import measure_noise, without_log_bias
 from recon_server.ct.corrections.steps import corrected
-from recon_server.ct.reconstruction import prior
+from recon_server.ct.reconstruction import check, choice, iterating
 from recon_server.ct.reconstruction.fan import FanBeam
 from recon_server.ct.reconstruction.filters import windowed
-from recon_server.ct.reconstruction.geometry import Grid, in_order
+from recon_server.ct.reconstruction.geometry import Geometry, Grid, in_order
+from recon_server.ct.reconstruction.iterating import Slice
 from recon_server.ct.reconstruction.parallel import ParallelBeam
 from recon_server.ct.settings import CtSettings
 
-_GRID_MULTIPLE = 16  # suits four wavelet levels, and the FFT
+_OWN_AXIS = 0.3  # columns, and two doubts: a row's own axis replaces the scan's if it is further off
 
 
 @dataclass(frozen=True)
@@ -43,16 +47,7 @@ class SliceUnit(WorkUnit):
 
     @property
     def is_direct(self) -> bool:
-        settings = self.settings
-        wants_prior = any(
-            value is not None for value in (settings.transform, settings.weight, settings.shrinkage)
-        )
-        is_plain = (
-            settings.solver == "auto"
-            and (self.survey.geometry.is_dense or bool(settings.filter))
-            and not wants_prior
-        )
-        return is_plain or settings.solver in ("fbp", "zero-filled")
+        return choice.is_direct(self.settings, self.survey.geometry, self.survey.is_noisy)
 
     @property
     def memory_bytes(self) -> int:
@@ -60,49 +55,90 @@ class SliceUnit(WorkUnit):
         width = 2 * geometry.reach + self.survey.truncated * geometry.columns
         per_pixel = 100 if geometry.is_fan else 260
         solving = 0 if self.is_direct else per_pixel * width**2
-        return int(100 * len(self.row.views) * width + 60 * self.size**2 + solving)
+        return int(100 * len(self.row.views) * width + 60 * self.size**2 + 10 * width**2 + solving)
 
     def reconstruct(self, cancelled: Callable[[], bool], carry: Any = None) -> UnitResult:
         findings = Findings()
-        settings, grid = self.settings, Grid.square(self.size)
-        sinogram = corrected(self.row, self.survey.recipe, findings).values
-        sinogram, _ = in_order(sinogram, self.survey.angles[self.row.views])
+        sinogram, geometry = self._line_integrals(findings)
         # A power of two keeps squares within single precision and changes no digit.
         unit = 2.0 ** math.frexp(float(np.abs(sinogram).max()))[1]
-        sinogram /= unit
-        sigma = noise_level(sinogram)
-        sinogram, geometry, is_cut = truncation.completed(sinogram, self.survey.geometry)
-        border = max(math.ceil(geometry.field_radius - self.size / 2), 0)
-        field = Grid.square(self.size + 2 * border)
-        support, contour = field.disc(geometry.field_radius), "none"
+        views, is_cut = self._completed(sinogram / unit, geometry, findings)
+        views, contour = self._within_contour(views, is_cut, findings)
+        result = self._solved(views, cancelled)
+        if not is_cut:
+            self._check(result.image, views, unit, findings)
+        method = {"center": f"{geometry.center:.2f}", "views": len(geometry.angles), "contour": contour}
+        pixels = self._in_units(Grid.square(self.size).take(result.image, views.field), unit)
+        image = replace(self.template, pixels=pixels, method=result.parameters | method)
+        return UnitResult([image], history=result.history).with_findings(findings, self.label)
+
+    def assess(self) -> Findings:
+        findings = Findings()
+        self._line_integrals(findings)
+        return findings
+
+    def _line_integrals(self, findings: Findings) -> tuple[Array, Geometry]:
+        survey, row = self.survey, corrected(self.row, self.survey.recipe, findings)
+        sinogram, angles = in_order(row.values, survey.angles[row.views])
+        center = float(np.clip(survey.axis.at(self.number), 0, survey.geometry.columns - 1))
+        geometry = replace(survey.geometry, angles=angles, center=center)
+        is_thick = sinogram.sum(axis=1).mean() > GRAZING * survey.shadow_sum
+        if survey.each_row_checks_axis and is_thick and shadow.shows_object(sinogram):
+            own = find_axis(sinogram, geometry)
+            if own.doubt < 1 and abs(own.center - center) > _OWN_AXIS + 2 * own.doubt:
+                findings.assume("the axis differs from row to row", "each row's own views", "tilt_deg")
+                geometry = replace(geometry, center=round(own.center, 2))
+        for text in survey.suspicions:
+            findings.suspect(text)
+        if not survey.shadow_sum and shadow.is_empty(sinogram):
+            findings.suspect(check.EMPTY)
+        return sinogram, geometry
+
+    def _completed(self, sinogram: Array, geometry: Geometry, findings: Findings) -> tuple[Slice, bool]:
+        """On a field that holds the image and all that the rays cross, and whether the views were cut off."""
+        noise = measure_noise(sinogram)
+        sinogram, geometry, is_cut = truncation.completed(without_log_bias(sinogram, noise), geometry)
+        if is_cut and self.survey.shadow_sum:
+            findings.warn(verdicts.TOO_WIDE)
+        field = Grid.square(self.size + 2 * max(math.ceil(geometry.field_radius - self.size / 2), 0))
+        return Slice(sinogram, geometry, field, field.disc(geometry.field_radius), noise), is_cut
+
+    def _within_contour(self, views: Slice, is_cut: bool, findings: Findings) -> tuple[Slice, str]:
+        wanted = self.settings.contour
         if self.row.mask is not None:
-            support, contour = support & field.take(self.row.mask, grid), "mask"
-        elif settings.contour == "hull" or (settings.contour == "auto" and not self.is_direct):
-            cast = None if is_cut else shadow.find_shadow(sinogram)
-            hull = shadow.convex_hull(cast, geometry, field) if cast else None
-            if cast and hull is not None:
-                sinogram, support, contour = sinogram - cast.air[:, None], support & hull, "hull"
-            elif settings.contour == "hull":
-                findings.warn("no contour was used for a slice in which air does not surround the object")
+            mask = views.field.take(self.row.mask, Grid.square(self.size))
+            return replace(views, support=views.support & mask), "mask"
+        if wanted == "none" or (wanted == "auto" and self.is_direct):
+            return views, "none"
+        cast = None if is_cut else shadow.find_shadow(views.sinogram)
+        if cast and (hull := shadow.convex_hull(cast, views.geometry, views.field)) is not None:
+            sinogram = views.sinogram - cast.air[:, None]
+            return replace(views, sinogram=sinogram, support=views.support & hull), "hull"
+        if wanted == "hull":
+            findings.warn("no contour was used for a slice in which air does not surround the object")
+        return views, "none"
 
-        model = FanBeam if geometry.is_fan else ParallelBeam
-        method: dict[str, Any] = {"solver": "fbp"}
-        history: dict[str, list[float]] = {}
-        if self.is_direct or not support.any():
-            image = model.fbp(windowed(sinogram, settings.filter), geometry, grid) * grid.take(support, field)
-        else:
-            box = field.around(support, _GRID_MULTIPLE)
-            inside = box.take(support, field)
-            operator = model(geometry, box, inside)
-            data, noise = operator.measurements(sinogram), operator.image_noise(sigma)
-            problem = cs.Problem(operator, data, noise, support=inside, nonnegative=settings.nonnegative)
-            result = prior.solve(problem, settings, geometry.has_wedge, cancelled)
-            image, method, history = grid.take(result.image, box), result.parameters, result.history
+    def _solved(self, views: Slice, cancelled: Callable[[], bool]) -> cs.Result:
+        if views.support.any() and not self.is_direct:
+            return iterating.solve(views, self.settings, self.survey.disagreement, cancelled)
+        model, name = FanBeam if views.geometry.is_fan else ParallelBeam, self.settings.filter
+        grid = Grid.square(self.size)
+        image = views.field.take(model.fbp(windowed(views.sinogram, name), views.geometry, grid), grid)
+        method = {"solver": "fbp"} | ({"filter": name} if name else {})
+        return cs.Result(image * views.support, "converged", method, {})
 
+    def _check(self, image: Array, views: Slice, unit: float, findings: Findings) -> None:
+        """FBP of too few views, or of a part of the field, is not meant to explain them."""
+        covers_object = 2 * views.geometry.field_radius < 1.1 * self.size
+        is_whole = not self.is_direct or (views.geometry.is_dense and covers_object)
+        if is_whole and self.settings.nonnegative and not findings.suspicions:
+            least_sum = GRAZING * abs(self.survey.shadow_sum) / unit
+            noise = views.noise.typical * views.noise.correlation
+            misfit = check.unexplained(image, views.field, views.sinogram, views.geometry, noise, least_sum)
+            check.judge(misfit, findings)
+
+    def _in_units(self, image: Array, unit: float) -> Array:
         pixels = image.astype(float) * (unit / self.template.plane.spacing_mm[0])
-        if settings.water_per_mm:
-            pixels = 1000 * (pixels / settings.water_per_mm - 1)
-        center = f"{self.survey.geometry.center:.2f}"
-        method |= {"center": center, "views": len(geometry.angles), "contour": contour}
-        finished = replace(self.template, pixels=pixels.astype(np.float32), method=method)
-        return UnitResult([finished], history=history).with_findings(findings, self.label)
+        if self.settings.water_per_mm:
+            pixels = 1000 * (pixels / self.settings.water_per_mm - 1)
+        return pixels.astype(np.float32)

@@ -1,0 +1,87 @@
+"""Views that show something else than the object at their angle: dark, blank, or out of line.
+
+Darkness shows in any row. The other two are judged once for the scan, on rows that show the object.
+"""
+
+import numpy as np
+
+from recon_server.core.findings import Findings
+from recon_server.cs.arrays import Array
+from recon_server.ct.corrections.measures import binned, running_median
+from recon_server.ct.corrections.sinogram import Recipe, Sinogram
+
+_BINS = 32  # views are compared this coarsely, so that noise and fine detail do not count
+_FEWEST_VIEWS = 8
+_DARK = 0.03  # of the usual view's brightest part; a beam that is merely weak is mended by `air`
+_BLANK = 0.3  # of the usual view's contrast
+_CLEAR_GAP = 2.5  # bad views stand apart by this factor, whereas a turning plate fades by degrees
+_NEIGHBOURS = 7  # their median outvotes three bad views in a row
+_STEPS_OUT = 5.0  # in usual steps between neighbours; the shared real scans stay under 2.5
+_VISIBLE = 0.03  # of a view's shadow: a smaller departure of one view does not show in the image
+_MOST_LISTED = 6
+
+
+def leave_out(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
+    if recipe.dropped:
+        sinogram = _without(sinogram, np.isin(sinogram.views, recipe.dropped))
+    if recipe.screens_views and (dark := dark_views(sinogram, recipe.signal)).any():
+        findings.warn(report(sinogram.views[dark], "dark in some rows"))
+        sinogram = _without(sinogram, dark)
+    return sinogram
+
+
+def _without(sinogram: Sinogram, bad: Array) -> Sinogram:
+    return sinogram.picked(~bad) if (~bad).sum() >= 2 else sinogram
+
+
+def report(views: Array, fault: str) -> str:
+    numbers = ", ".join(map(str, np.sort(views)[:_MOST_LISTED])) + ", ..." * (len(views) > _MOST_LISTED)
+    count = "1 view that is" if len(views) == 1 else f"{len(views)} views that are"
+    return f"left out {count} {fault} ({numbers}); check the beam and shutter, or choose others with views"
+
+
+def dark_views(sinogram: Sinogram, signal: str) -> Array:
+    """Marks the recorded views in which no part is lit: a lost beam, or zeros where none was measured."""
+    if signal == "attenuation" or len(sinogram.views) < _FEWEST_VIEWS:
+        return np.zeros(len(sinogram.views), bool)
+    dark = sinogram.dark if signal == "counts" and sinogram.dark is not None else 0.0
+    with np.errstate(all="ignore"):
+        coarse = binned(sinogram.values.astype(np.float32) - dark, _BINS)
+    # The fourth brightest bin, since a stuck column lights one even in the dark.
+    brightest = np.sort(np.where(np.isfinite(coarse), coarse, 0))[:, -min(4, coarse.shape[1])]
+    return _apart_below(brightest, _DARK)
+
+
+def blank_views(integrals: Array) -> Array:
+    """Marks the views without a shadow, in line integrals (view, column)."""
+    if len(integrals) < _FEWEST_VIEWS:
+        return np.zeros(len(integrals), bool)
+    return _apart_below(binned(integrals, _BINS).std(axis=1), _BLANK)
+
+
+def _apart_below(values: Array, share: float) -> Array:
+    usual = np.percentile(values, 75)
+    low: Array = values < share * usual
+    stands_apart = usual > 0 and low.any() and _CLEAR_GAP * values[low].max() < values[~low].min()
+    return low & stands_apart
+
+
+def stray_views(integrals: Array) -> Array:
+    """Marks the views that are out of line with their neighbours, in line integrals ordered by angle.
+
+    Sparse views differ too much in shape for that to tell, but their sums must still agree.
+    """
+    if len(integrals) < _FEWEST_VIEWS:
+        return np.zeros(len(integrals), bool)
+    coarse = binned(integrals, _BINS)
+    stray: Array = _strays(coarse, _VISIBLE) | _strays(coarse.mean(axis=1, keepdims=True), 5 * _VISIBLE)
+    return stray
+
+
+def _strays(views: Array, visible: float) -> Array:
+    expected = running_median(views.T, _NEIGHBOURS).T
+    departure = np.abs(views - expected).mean(axis=1)
+    steps = np.abs(np.diff(views, axis=0)).mean(axis=1)
+    usual = np.maximum(running_median(np.append(steps, steps[-2]), 2 * _NEIGHBOURS + 1), np.median(steps))
+    stray: Array = departure > np.maximum(_STEPS_OUT * usual, visible * np.abs(expected).mean())
+    return stray
