@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from recon_server.core.errors import InputError
-from recon_server.core.hdf5 import open_hdf5
+from recon_server.core.hdf5 import leaves, open_hdf5
 from recon_server.cs.arrays import Array
 
 _SIGNATURES = {
@@ -19,7 +19,6 @@ _SIGNATURES = {
     b"MATLAB": "mat",
     b"\x89HDF": "hdf5",
 }
-_DEEPEST_GROUP = 6  # links can make an HDF5 file's tree endless
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"))  # h5py itself turns ("r", "i") into complex
 
 
@@ -117,19 +116,11 @@ def _hdf5_arrays(path: Path, is_matlab: bool) -> dict[str, StoredArray]:
     return {name: _reversed(array) for name, array in found.items()} if is_matlab else found
 
 
-def _datasets(group: Any, is_matlab: bool, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name in group:
-        try:
-            item = group.get(name)
-        except (OSError, KeyError, RuntimeError):  # a link that leads nowhere
-            continue
-        if item is None or (is_matlab and name.startswith("#")):
-            continue
-        if hasattr(item, "keys"):
-            if prefix.count("/") < _DEEPEST_GROUP:
-                yield from _datasets(item, is_matlab, f"{prefix}{name}/")
-        elif _is_numeric(item) and hasattr(item, "shape") and item.attrs.get("MATLAB_class") != b"char":
-            yield prefix + name, item
+def _datasets(file: Any, is_matlab: bool) -> Iterator[tuple[str, Any]]:
+    for name, item in leaves(file):
+        is_array = _is_numeric(item) and hasattr(item, "shape") and item.attrs.get("MATLAB_class") != b"char"
+        if is_array and not (is_matlab and name.startswith("#")):
+            yield name, item
 
 
 def _on_disk(path: Path, name: str, dataset: Any) -> StoredArray:

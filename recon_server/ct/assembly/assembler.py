@@ -16,6 +16,7 @@ from recon_server.ct.settings import CtSettings
 
 _WIDEST_CONE = math.radians(2)
 _BYTES_PER_SAMPLE = 100  # what the corrections of one row take
+_BYTES_PER_PIXEL = 60  # what FBP takes
 _BYTES_PER_WITNESS = 24  # and what the survey keeps of each other row
 
 
@@ -25,16 +26,18 @@ class CtAssembler(Assembler):
     def __init__(self, header: CtHeader, settings: CtSettings, context: Context) -> None:
         self._settings, self._context = settings, context
         context.require("matrix", max(header.columns, header.rows, settings.size or 0))
-        context.require("scan_memory_bytes", _BYTES_PER_SAMPLE * (header.views or 0) * header.columns)
+        samples = (header.views or len(header.angles or ())) * header.columns
+        pixels = (settings.size or header.columns) ** 2
+        context.require("scan_memory_bytes", _BYTES_PER_SAMPLE * samples + _BYTES_PER_PIXEL * pixels)
         findings = Findings()
         self._layout = Layout.of(header, settings, findings)
         context.report(findings)
         header = self._layout.header
-        self._rows = Rows(header, self._layout.size, self._reserve)
+        self._rows = Rows(header, self._layout.size, context)
         self._cutter = self._cutter_for(self._layout)
         self._leads = header.lead_rows
         self._survey: Survey | None = None
-        self.expected_images = header.rows if settings.reconstruct else 0
+        self.expected_images = len(header.wanted_rows) if settings.reconstruct else 0
 
     def _cutter_for(self, layout: Layout) -> Cutter:
         header = layout.header

@@ -39,6 +39,8 @@ class Layout:
             )
         if max(header.survey_rows or [0]) >= header.rows:
             raise InputError(f"'survey_rows' in the CT header: there are only {header.rows} rows")
+        if not header.wanted_rows:
+            raise InputError("'slices' in the CT header: it takes in none of the rows that are sent")
         for key in list(header.model_extra or ())[:10]:
             findings.warn(f"ignored {quoted(key)} in the header{suggestion(key, CtHeader.model_fields)}")
         return layout

@@ -1,17 +1,19 @@
 """Collects chunks, in any order and of any size, into whole detector rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from recon_server.core.errors import InputError
+from recon_server.core.modality import Context
 from recon_server.core.scan import Chunk
 from recon_server.core.text import quoted, suggestion
 from recon_server.cs.arrays import Array
+from recon_server.ct.assembly.spill import SpilledProjections, SpilledSinograms
 from recon_server.ct.corrections.sinogram import Sinogram
 from recon_server.ct.formats.header import CtHeader
 
+MOST_IN_MEMORY = 512 << 20  # bytes of raw data
 KINDS = ("projections", "sinograms", "flats", "darks", "mask")
 
 
@@ -23,13 +25,16 @@ class Row(Sinogram):
 
 
 class Rows:
-    """`reserve(bytes)` is called before memory is taken on top of `held_bytes`."""
+    """The context's limits are asked before memory or disk is taken. A large scan waits on disk."""
 
-    def __init__(self, header: CtHeader, size: int, reserve: Callable[[int], None]) -> None:
-        self._header, self._size, self._reserve = header, size, reserve
+    def __init__(self, header: CtHeader, size: int, context: Context) -> None:
+        self._header, self._size, self._context = header, size, context
         self._views = len(header.sent)
-        self._sinograms: dict[int, Array] = {}
-        self._projections: dict[int, Array] = {}
+        # None stands for an array that is on disk.
+        self._sinograms: dict[int, Array | None] = {}
+        self._projections: dict[int, Array | None] = {}
+        self._spilled_sinograms: SpilledSinograms | None = None
+        self._spilled_projections: SpilledProjections | None = None
         self._sums: dict[str, dict[int, tuple[Array, int]]] = {"flats": {}, "darks": {}}
         self._masks: dict[int | None, Array] = {}
         self._next = {"view": 0, "row": 0}
@@ -66,7 +71,12 @@ class Rows:
 
     def _add_projections(self, data: Array, start: int | None) -> range:
         _check_shape("projections", data, "(views, rows, columns)", self._header.rows, self._header.columns)
-        self._store(self._projections, data, self._places("view", start, len(data), self._views), "view")
+        views = self._places("view", start, len(data), self._views)
+        if not self._projections and (total := self._views * data[0].nbytes) > MOST_IN_MEMORY:
+            self._context.require("scratch_bytes", total)
+            folder = self._context.scratch
+            self._spilled_projections = SpilledProjections(self._views, data.shape[2], data.dtype, folder)
+        self._store(self._projections, self._spilled_projections, data, views, "view")
         return range(self._header.rows if len(self._projections) == self._views else 0)
 
     def _add_sinograms(self, data: Array, start: int | None) -> range:
@@ -77,7 +87,11 @@ class Rows:
             )
         _check_shape("sinograms", data, "(rows, views, columns)", self._views, self._header.columns)
         rows = self._places("row", start, len(data), self._header.rows)
-        self._store(self._sinograms, data, rows, "row")
+        spills = self.held_bytes > MOST_IN_MEMORY
+        if spills:
+            self._context.require("scratch_bytes", data.nbytes)
+            self._spilled_sinograms = self._spilled_sinograms or SpilledSinograms(self._context.scratch)
+        self._store(self._sinograms, self._spilled_sinograms if spills else None, data, rows, "row")
         return rows
 
     def _places(self, name: str, start: int | None, count: int, limit: int) -> range:
@@ -88,15 +102,25 @@ class Rows:
         self._next[name] = start + count
         return range(start, start + count)
 
-    def _store(self, store: dict[int, Array], data: Array, places: range, name: str) -> None:
+    def _store(
+        self,
+        store: dict[int, Array | None],
+        disk: SpilledProjections | SpilledSinograms | None,
+        data: Array,
+        places: range,
+        name: str,
+    ) -> None:
         if self._next["view"] and self._next["row"]:
             raise InputError("a scan is sent as projections or as sinograms, not as both")
         for place in places:
             if place in store or (name == "row" and place in self.taken):
                 raise InputError(f"{name} {place} came twice")
-        self._hold(data.nbytes)
-        # Copies, so that one waiting row does not keep its whole chunk alive.
-        store.update(zip(places, (item.copy() for item in data), strict=True))
+        self._hold(0 if disk else data.nbytes)
+        for place, item in zip(places, data, strict=True):
+            if disk:
+                disk.put(place, item)
+            # A copy, so that one waiting row does not keep its whole chunk alive.
+            store[place] = None if disk else item.copy()
 
     def _add_references(self, kind: str, data: Array, start: int | None) -> range:
         height = self._header.rows if start is None else data.shape[1]
@@ -132,7 +156,7 @@ class Rows:
         return range(start, start + count)
 
     def _hold(self, amount: int) -> None:
-        self._reserve(amount)
+        self._context.require("scan_memory_bytes", self.held_bytes + amount)
         self.held_bytes += amount
 
     def is_whole(self, row: int) -> bool:
@@ -162,23 +186,33 @@ class Rows:
         return f"only {count} views came for {self._views} angles" if count < self._views else None
 
     def peek(self, row: int) -> Row:
-        if row in self._sinograms:
-            values, views = self._sinograms[row], np.arange(self._views)
-        else:
-            views = np.array(sorted(self._projections))
-            values = np.stack([self._projections[view][row] for view in views.tolist()])
+        views = np.arange(self._views) if row in self._sinograms else np.array(sorted(self._projections))
+        values = self._values(row, views.tolist())
         flat, dark = (sums[row][0] / sums[row][1] if row in sums else None for sums in self._sums.values())
         return Row(values, views, flat, dark, mask=self._masks.get(row, self._masks.get(None)))
 
+    def _values(self, row: int, views: list[int]) -> Array:
+        if (held := self._sinograms.get(row)) is not None:
+            return held
+        if self._spilled_sinograms:
+            return self._spilled_sinograms.row(row)
+        if self._spilled_projections:
+            return self._spilled_projections.row(row, views)
+        return np.stack([frame[row] for view in views if (frame := self._projections[view]) is not None])
+
     def take(self, row: int) -> Row:
         taken = self.peek(row)
+        self.release(row)
+        return taken
+
+    def release(self, row: int) -> None:
         self.taken.add(row)
         freed = [self._sinograms.pop(row, None), self._masks.pop(row, None)]
         freed += [sums.pop(row, (None, 0))[0] for sums in self._sums.values()]
         if len(self.taken) == self._header.rows:
             freed += [self._projections.pop(view) for view in list(self._projections)]
+            self._spilled_projections = self._spilled_sinograms = None
         self.held_bytes -= sum(array.nbytes for array in freed if array is not None)
-        return taken
 
 
 def _check_shape(kind: str, data: Array, axes: str, *expected: int) -> None:

@@ -16,7 +16,7 @@ from recon_server.ct.settings import Acquisition, CtSettings
 
 Count = Annotated[int, Field(ge=0, le=1 << 24)]
 
-_MOST_SURVEYED, _FEWEST_FOR_A_SLANT = 12, 8  # rows
+_MOST_SURVEYED, _FEWEST_FOR_A_SLANT = 16, 8  # rows
 _ONE_TURN = 6.4  # 2π, and a little overscan
 _FOUR_TURNS = 25.5
 _GOLDEN_STEPS = (math.pi * (3 - 5**0.5), math.pi * (5**0.5 - 1) / 2)
@@ -159,6 +159,12 @@ class CtHeader(Acquisition):
         """The row, among those sent, in which `center` holds: the central one of the whole detector."""
         middle = ((self.detector_rows or self.first_row * 2 + self.rows) - 1) / 2
         return (middle if self.central_row is None else self.central_row) - self.first_row
+
+    @property
+    def wanted_rows(self) -> range:
+        """Those of the rows sent that become slices."""
+        start, stop = self.slices or (self.first_row, self.first_row + self.rows)
+        return range(max(start - self.first_row, 0), min(stop - self.first_row, self.rows))
 
     @property
     def spread_rows(self) -> list[int]:

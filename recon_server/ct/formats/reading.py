@@ -1,6 +1,7 @@
 """Recognises CT files, and opens them as scans."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,29 @@ import numpy as np
 
 from recon_server.core.array_files import container_of
 from recon_server.core.errors import InputError, ProtocolError
+from recon_server.core.findings import Assumption, Findings
 from recon_server.core.hdf5 import is_hdf5, open_hdf5
 from recon_server.core.modality import Match
 from recon_server.core.scan import Scan
-from recon_server.ct.formats import array_files, hdf5_files, side_files, tiff_files
+from recon_server.cs.arrays import Array
+from recon_server.ct.formats import (
+    array_files,
+    data_exchange,
+    nxtomo,
+    series,
+    side_files,
+    tiff_files,
+    tiff_names,
+)
 from recon_server.ct.formats.header import CtHeader
 from recon_server.ct.formats.stack import Frames, Stack, as_scan
 from recon_server.ct.settings import AXES, CtSettings, chosen
 
+_HDF5_LAYOUTS = (data_exchange, nxtomo)
 _TELLING_KEYS = {
     *("angles", "angle_range", "angle_step", "angles_file", "angle_unit", "center", "flats", "darks"),
     *("source_axis_mm", "source_detector_mm", "water_per_mm", "contour", "rings"),
+    *("signal", "zingers", "beam_hardening", "tilt_deg", "central_row"),
 }
 
 
@@ -29,11 +42,11 @@ def recognise(path: Path, values: Mapping[str, Any]) -> Match:
         return Match.CERTAIN
     if is_hdf5(path):
         with open_hdf5(path) as file:
-            if hdf5_files.is_tomography(file):
+            if any(layout.stacks_in(file) for layout in _HDF5_LAYOUTS):
                 return Match.CERTAIN
     kind = container_of(path)
     is_hinted = bool(_TELLING_KEYS & set(values)) or values.get("solver") == "fbp"
-    if kind is None or (kind == "hdf5" and not is_hinted):
+    if kind is None:
         return Match.NO
     try:
         arrays = array_files.arrays_in(path)
@@ -42,70 +55,141 @@ def recognise(path: Path, values: Mapping[str, Any]) -> Match:
     names = array_files.images_among(arrays)
     if not names or any(arrays[name].dtype.kind not in "buif" for name in names):
         return Match.NO
+    if kind == "hdf5" and not is_hinted:
+        return Match.LIKELY if array_files.angles_for(names[0], arrays) else Match.NO
     if is_hinted or any(array_files.SINOGRAM_NAME.search(name) for name in names):
         return Match.CERTAIN
     return Match.LIKELY if "sino" in path.name.lower() else Match.POSSIBLE
 
 
 def read(path: Path, settings: CtSettings) -> Scan:
+    findings = Findings()
     listed = side_files.read_angles(settings.angles_file) if settings.angles_file else None
-    stack = _stack(path, settings, len(listed or settings.angles or ()))
-    views, height, columns = stack.frames["sinograms"].shape
-    if views * height * columns == 0:
+    stack = _stack(path, settings, listed or settings.angles, findings)
+    if 0 in stack.frames["sinograms"].shape:
         raise InputError("the scan holds no projections")
-    frames = {kind: found for kind, found in stack.frames.items() if found.shape[0]}
-    for kind, name in (("flats", settings.flats), ("darks", settings.darks)):
-        if name:
-            frames[kind] = side_files.read_references(kind, name, height)
-        if kind in frames and frames[kind].shape[1:] != (height, columns):
-            raise InputError(
-                f"the {kind} are {frames[kind].shape[1:]} (rows, columns), "
-                f"but the projections {(height, columns)}; set {kind} to frames from the same detector"
-            )
-    mask, size = side_files.read_mask(settings.mask) if settings.mask else None, settings.size or columns
-    if mask is not None and mask.shape not in ((size, size), (height, size, size)):
-        raise InputError(
-            f"the mask is {mask.shape}, but must be {(size, size)} as the image is, or one a row"
-        )
-    if mask is not None and mask.ndim == 3:
-        frames["mask"], mask = Frames.of(mask.swapaxes(0, 1)), None
+    stack = _with_angles(stack, settings, listed)
+    stack = _with_references(stack, settings, findings)
+    stack, mask = _with_mask(stack, settings)
+    views, height, columns = stack.frames["sinograms"].shape
     rows = chosen(settings.rows, height)
     if not rows or rows.step != 1:
         raise ProtocolError(
             f"rows must be ROW or START:STOP within the detector's {height} rows, counted from 0"
         )
-    stated = stack.stated | {"views": views, "rows": len(rows), "columns": columns, "first_row": rows.start}
+    stated = (
+        {"views": views} | stack.stated | {"rows": len(rows), "columns": columns, "first_row": rows.start}
+    )
     if len(rows) < height:
         stated["detector_rows"] = height
-    if listed or settings.angles or settings.angle_range or settings.angle_step:
-        stated |= {"angles": listed, "angle_unit": None}
     header = CtHeader.of(stated, "the file").under(settings)
-    return as_scan(Stack({kind: found.cropped(rows) for kind, found in frames.items()}), header, mask)
+    findings.assumptions += [guess for guess in stack.assumed if not getattr(settings, guess.key, None)]
+    cropped = Stack({kind: found.cropped(rows) for kind, found in stack.frames.items()})
+    return findings.attached_to(as_scan(cropped, header, mask))
 
 
-def _stack(path: Path, settings: CtSettings, angles: int) -> Stack:
-    """`angles` is how many the protocol lists, if any."""
+def _with_angles(stack: Stack, settings: CtSettings, listed: list[float] | None) -> Stack:
+    """The protocol's angles replace the file's, and what was assumed of those."""
+    if not (listed or settings.angles or settings.angle_range or settings.angle_step):
+        return stack
+    stated = stack.stated | {"angles": listed or settings.angles, "angle_unit": None}
+    return Stack(stack.frames, stated, [guess for guess in stack.assumed if guess.key != "angle_range"])
+
+
+def _with_references(stack: Stack, settings: CtSettings, findings: Findings) -> Stack:
+    """With the flats and darks that keys name, or that the series itself starts and ends with."""
+    frames = {kind: found for kind, found in stack.frames.items() if found.shape[0]}
+    views, *detector = frames["sinograms"].shape
+    for kind, name in (("flats", settings.flats), ("darks", settings.darks)):
+        if name:
+            frames[kind] = side_files.read_references(kind, name, detector[0])
+        if kind in frames and list(frames[kind].shape[1:]) != detector:
+            raise InputError(
+                f"the {kind} are {frames[kind].shape[1:]} (rows, columns), "
+                f"but the projections {tuple(detector)}; set {kind} to frames from the same detector"
+            )
+    stack, angles = replace(stack, frames=frames), stack.stated.get("angles") or []
+    if "sent_views" in stack.stated:
+        return stack
+    if "flats" not in frames and settings.signal in (None, "counts"):
+        return series.with_references_split_off(stack, len(angles), findings)
+    counts = [found.shape[0] for kind, found in frames.items() if kind != "sinograms"]
+    if places := series.views_among(angles, views, counts):
+        findings.assume(
+            "the list of angles also covers flats or darks", "it stands still for as many", "angles"
+        )
+        return replace(stack, stated=stack.stated | {"views": len(angles), "sent_views": places})
+    return stack
+
+
+def _with_mask(stack: Stack, settings: CtSettings) -> tuple[Stack, Array | None]:
+    """A mask for each row joins the stack; one for all rows is returned beside it."""
+    if not settings.mask:
+        return stack, None
+    _, height, columns = stack.frames["sinograms"].shape
+    mask, size = side_files.read_mask(settings.mask), settings.size or columns
+    if mask.shape not in ((size, size), (height, size, size)):
+        raise InputError(
+            f"the mask is {mask.shape}, but must be {(size, size)} as the image is, or one a row"
+        )
+    if mask.ndim == 2:
+        return stack, mask
+    return replace(stack, frames=stack.frames | {"mask": Frames.of(mask.swapaxes(0, 1))}), None
+
+
+def _stack(path: Path, settings: CtSettings, listed: list[float] | None, findings: Findings) -> Stack:
+    """`listed` are the angles that the protocol lists, if any."""
+    angles = len(listed or ())
     if path.is_dir():
-        roles = tiff_files.by_role(path)
-        files = roles.pop("sinograms")
-        is_sinograms = len(files) > 1 and all(file.name.lower().startswith("sino") for file in files)
-        axes = settings.axes or ("row,view,column" if is_sinograms else None)
-        frames = {"sinograms": _arranged(tiff_files.tiff_frames(files), axes, angles)}
-        line = ("view" if frames["sinograms"].shape[1] == 1 else "row", "column")
-        for kind, found in ((kind, tiff_files.tiff_frames(files)) for kind, files in roles.items()):
-            frames[kind] = found.arranged(AXES if len(found.shape) == 3 else line)
-        return Stack(frames)
+        return _folder(path, settings, listed, findings)
     if tiff_files.is_tiff(path):
         return Stack({"sinograms": _arranged(tiff_files.tiff_frames([path]), settings.axes, angles)})
-    if is_hdf5(path) and settings.variable is None:
-        with open_hdf5(path) as file:
-            if hdf5_files.is_tomography(file):
-                return hdf5_files.read_tomography(path, file)
+    if is_hdf5(path) and (stack := _of_known_layout(path, settings.variable, findings)):
+        return stack
     arrays = array_files.arrays_in(path)
-    main, stated = array_files.main_array(arrays, settings.variable), array_files.stated_in(arrays)
-    return Stack(
-        {"sinograms": _arranged(main, settings.axes, angles or len(stated.get("angles", ())))}, stated
-    )
+    main = array_files.main_name(arrays, settings.variable)
+    stated = array_files.stated_in(arrays, main)
+    frames = _arranged(arrays[main], settings.axes, angles or len(stated.get("angles", ())))
+    return Stack({"sinograms": frames}, stated)
+
+
+def _of_known_layout(path: Path, variable: str | None, findings: Findings) -> Stack | None:
+    with open_hdf5(path) as file:
+        for layout in _HDF5_LAYOUTS:
+            stacks = layout.stacks_in(file)
+            if wanted := [name for name in stacks if variable is None or name == variable.lstrip("/")]:
+                if len({name.split("/")[0] for name in wanted}) > 1:
+                    what = f"the scan is the first of the file's {len(wanted)} stacks"
+                    findings.assume(what, "no other is larger or comes earlier", "variable")
+                stack: Stack = layout.read(path, file, wanted[0])
+                return stack
+    return None
+
+
+def _folder(path: Path, settings: CtSettings, listed: list[float] | None, findings: Findings) -> Stack:
+    is_even = bool(settings.angle_range or settings.angle_step)
+    folder = tiff_names.read_names(path, listed, is_even, findings)
+    files = folder.projections
+    is_sinograms = len(files) > 1 and all(file.name.lower().startswith("sino") for file in files)
+    axes = settings.axes or ("row,view,column" if is_sinograms else None)
+    frames = {"sinograms": _arranged(tiff_files.tiff_frames(files), axes, len(listed or ()))}
+    views, rows, _ = frames["sinograms"].shape
+    for kind, paths in folder.references.items():
+        found = tiff_files.tiff_frames(paths)
+        line = ("view" if rows == 1 else "row", "column")
+        frames[kind] = found.arranged(AXES if len(found.shape) == 3 else line)
+    if is_sinograms or views != len(files):
+        return Stack(frames)
+    if folder.degrees:
+        guess = Assumption("the files' names give their angles in degrees", "no key gives any", "angle_range")
+        return Stack(frames, {"angles": folder.degrees, "angle_unit": "degrees"}, [guess])
+    if folder.places and (is_even or len(listed or ()) == folder.places[-1] + 1):
+        findings.warn(
+            f"the running numbers lack {folder.places[-1] + 1 - views} files, whose angles were skipped; "
+            "if none is missing, give the angles in angles_file"
+        )
+        return Stack(frames, {"views": folder.places[-1] + 1, "sent_views": folder.places})
+    return Stack(frames)
 
 
 def _arranged(frames: Frames, axes: str | None, angles: int) -> Frames:

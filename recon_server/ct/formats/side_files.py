@@ -12,7 +12,7 @@ from recon_server.core.array_files import container_of
 from recon_server.core.errors import InputError
 from recon_server.core.text import decode_text, quoted
 from recon_server.cs.arrays import Array
-from recon_server.ct.formats import array_files, tiff_files
+from recon_server.ct.formats import array_files, tiff_files, tiff_names
 from recon_server.ct.formats.stack import Frames
 from recon_server.ct.settings import AXES
 
@@ -32,21 +32,21 @@ def _named_by(key: str, name: str) -> Iterator[Path]:
         raise InputError(f"{key} = {quoted(name, 200)}: {error}") from None
 
 
-def _frames(path: Path) -> Frames:
+def _frames(path: Path, role: str = "") -> Frames:
     if path.is_dir():
         if not (files := tiff_files.tiffs_in(path)):
             raise InputError("the folder holds no TIFF files")
-        return tiff_files.tiff_frames(files)
+        return tiff_files.tiff_frames(tiff_names.of_role(role, files))
     if tiff_files.is_tiff(path):
         return tiff_files.tiff_frames([path])
     arrays = array_files.arrays_in(path)
-    return next(iter(arrays.values())) if len(arrays) == 1 else array_files.main_array(arrays, None)
+    return next(iter(arrays.values())) if len(arrays) == 1 else arrays[array_files.main_name(arrays, None)]
 
 
 def read_references(key: str, name: str, rows: int) -> Frames:
     """Flats or darks for a detector of `rows` rows."""
     with _named_by(key, name) as path:
-        frames = _frames(path)
+        frames = _frames(path, key)
         by_rank = {1: ("column",), 2: ("view" if rows == 1 else "row", "column")}
         return frames.arranged(by_rank.get(len(frames.shape), AXES))
 

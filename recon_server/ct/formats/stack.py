@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from recon_server.core.errors import InputError
+from recon_server.core.findings import Assumption
 from recon_server.core.scan import Chunk, Scan
 from recon_server.cs.arrays import Array
 from recon_server.ct.formats.header import CtHeader
@@ -97,15 +98,17 @@ class Frames:
 class Stack:
     """`frames` holds "sinograms", and maybe "flats", "darks" and "mask", each as (frame, row, column).
 
-    `stated` holds the header's keys that the file gives.
+    `stated` holds the header's keys that the file gives, and `assumed` the guesses among them.
     """
 
     frames: dict[str, Frames]
     stated: dict[str, Any] = field(default_factory=dict)
+    assumed: list[Assumption] = field(default_factory=list)
 
 
 def as_scan(stack: Stack, header: CtHeader, mask: Array | None) -> Scan:
     """The rows that the survey needs go first, so that no row has to wait."""
+    views = stack.frames["sinograms"].shape[0]
     per_row = sum(f.shape[0] * f.shape[2] * f.dtype.itemsize for f in stack.frames.values())
     header = header.model_copy(update={"survey_rows": header.spread_rows or None})
     height = max(SLAB_BYTES // max(per_row, 1), 1)
@@ -130,7 +133,7 @@ def as_scan(stack: Stack, header: CtHeader, mask: Array | None) -> Scan:
                 for kind in sorted(sources):  # "sinograms" is last
                     data = sources[kind].read((ALL, slice(slab.start, slab.stop), ALL))
                     data = data if kind in ("flats", "darks") else data.swapaxes(0, 1)
-                    count = len(slab) * header.scanned_views if kind == "sinograms" else 0
+                    count = len(slab) * views if kind == "sinograms" else 0
                     yield Chunk(kind, {"data": data, "row": np.array([slab.start])}, count)
 
-    return Scan(header.as_header(), chunks, header.rows * header.scanned_views)
+    return Scan(header.as_header(), chunks, header.rows * views)

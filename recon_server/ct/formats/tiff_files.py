@@ -15,10 +15,6 @@ from recon_server.cs.arrays import Array
 from recon_server.ct.formats.stack import Frames
 
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_ROLES = {
-    "darks": re.compile(r"dark|(?<![a-z])(df|dc|di|dk)(?![a-z])"),
-    "flats": re.compile(r"flat|white|bright|open.?beam|(?<![a-z])(ff|ob|io|i0|ref)(?![a-z])"),
-}
 
 
 def is_tiff(path: Path) -> bool:
@@ -36,30 +32,6 @@ def tiffs_in(folder: Path) -> list[Path]:
         if path.suffix.lower() in (".tif", ".tiff") and not path.name.startswith(".")
     ]
     return sorted(files, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
-
-
-def by_role(folder: Path) -> dict[str, list[Path]]:
-    """A folder's "sinograms" (the projections), "flats" and "darks", told apart by their names."""
-    files = tiffs_in(folder)
-    names = [str(path.relative_to(folder)).lower() for path in files]
-    # A word in every name is the sample's, as in flatworm_0001.tif.
-    shared = re.sub(r"[^\W_]*$", "", _common_start(names)) if len(names) > 1 else ""
-    roles: dict[str, list[Path]] = {}
-    for path, name in zip(files, names, strict=True):
-        role = next(
-            (role for role, words in _ROLES.items() if words.search(name[len(shared) :])), "sinograms"
-        )
-        roles.setdefault(role, []).append(path)
-    if "sinograms" not in roles:
-        raise InputError("the folder holds no TIFF projections")
-    if len({path.parent for path in roles["sinograms"]}) > 1:
-        raise InputError("the folder holds several sets of projections; name one, and set flats and darks")
-    return roles
-
-
-def _common_start(names: list[str]) -> str:
-    first, last = min(names), max(names)
-    return first[: next((i for i, (a, b) in enumerate(zip(first, last, strict=False)) if a != b), len(first))]
 
 
 @contextmanager

@@ -47,7 +47,7 @@ def solve(
     noise = operator.image_noise(views.noise.typical * views.noise.correlation)
     data = operator.measurements(views.sinogram)
     problem = cs.Problem(operator, data, noise, support=inside, nonnegative=settings.nonnegative)
-    weight = prior.weight_for(problem.relative_noise, gain, disagreement * (not views.geometry.is_dense))
+    weight = prior.weight_for(problem.relative_noise, gain, disagreement, views.geometry)
     result = prior.solve(problem, settings, weight, views.geometry.has_wedge, cancelled)
     image = result.image
     if result.parameters.get("transform") == PRIOR and result.stopped != "cancelled":

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterable
 from recon_server import cs
 from recon_server.cs.arrays import Array
 from recon_server.cs.transforms import TotalVariation
+from recon_server.ct.reconstruction.geometry import Geometry
 from recon_server.ct.settings import PRIOR, CtSettings
 
 _WAVELET_THRESHOLD = 5.0  # in units of total variation's; 8 is worse on the abdomen and the simulator
 # The weight's three parts, in fractions of the bright level. benchmarks/ct_noise.py sweeps round them.
 _LEAST_WEIGHT = 0.0014  # for the streaks of missing views, which remain without noise
+_LEAST_FAN_WEIGHT = 0.0028  # its projector blurs more, and so the solution rings at sharp edges
 _WEIGHT_PER_NOISE = 0.15  # on the abdomen from 1e3 to 1e6 photons, and the tooth
 _WEIGHT_PER_DISAGREEMENT = 0.25  # on the neutron scan, whose scatter streaks as noise would
 _WEDGE_WEIGHT, _WEDGE_ITERATIONS, _EASING_SHARE = 0.02, 150, 0.5
@@ -32,14 +34,16 @@ class TvWavelet(TotalVariation):
         return super().shrink(smooth, rule, threshold * next(self._boosts, 1.0), out)
 
 
-def weight_for(relative_noise: float, gain: float = 1.0, disagreement: float = 0.0) -> float:
+def weight_for(relative_noise: float, gain: float, disagreement: float, geometry: Geometry) -> float:
     """The threshold of `TvWavelet`, as a fraction of the bright level.
 
     `relative_noise` is the problem's. `gain` is the greatest ray weight: it shortens the gradient step,
     and so must lower the threshold alike. `disagreement` is the share by which the views' sums differ.
     """
     noise = _WEIGHT_PER_NOISE * relative_noise * math.sqrt(gain)  # which already holds 1 / √gain
-    return math.hypot(_LEAST_WEIGHT, noise, _WEIGHT_PER_DISAGREEMENT * disagreement) / gain
+    least = _LEAST_FAN_WEIGHT if geometry.is_fan else _LEAST_WEIGHT
+    streaks = math.hypot(least, _WEIGHT_PER_DISAGREEMENT * disagreement)
+    return math.hypot(noise, least / 2 if geometry.is_dense else streaks) / gain
 
 
 def solve(

@@ -1,0 +1,156 @@
+"""What the names in a folder of TIFF files say: which are projections, in which order, at which angles."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
+from recon_server.cs.arrays import Array
+from recon_server.ct.formats.tiff_files import tiffs_in
+
+_ROLES = {
+    "darks": re.compile(r"dark|(?<![a-z])(df|dc|di|dk)(?![a-z])"),
+    "flats": re.compile(r"flat|white|bright|open.?beam|(?<![a-z])(ff|ob|io|i0|ref)(?![a-z])"),
+}
+# With its dashes, which may be a sign or a separator. The 0 of "i0" is part of a word.
+_NUMBER = re.compile(r"(-*)\+?(?!(?<=i)0(?!\d))([0-9]{1,18}(?:[.,p][0-9]{1,18})?)(°|_?deg)?")
+_STRAY_SHARE = 0.1  # files of another pattern, if so few, are previews and the like
+_ARCS = (30, 3600)  # degrees; numbers that span less or more are no angles
+_SAME_ANGLE = 0.06  # degrees: a name may be rounded to a tenth
+
+
+@dataclass(frozen=True)
+class Folder:
+    """`degrees` are the projections' angles, if the names give them.
+
+    `places` are their places in an evenly spaced series, if running numbers show that files are missing.
+    """
+
+    projections: list[Path]
+    references: dict[str, list[Path]] = field(default_factory=dict)
+    degrees: list[float] | None = None
+    places: list[int] | None = None
+
+
+def read_names(folder: Path, listed: list[float] | None, is_even: bool, findings: Findings) -> Folder:
+    """The protocol may have `listed` the angles, or said that they are evenly spaced (`is_even`)."""
+    roles = by_role(folder)
+    files = _without_strays(roles.pop("sinograms"), findings)
+    if len({path.parent for path in files}) > 1:
+        raise InputError("the folder holds several sets of projections; name one, and set flats and darks")
+    if len(set(map(_pattern, files))) > 1 or len(files) < 3:
+        return Folder(files, roles)
+    numbers, degrees = _fields(files)
+    if degrees is not None and listed and _same_angles(degrees, listed):
+        order = np.argsort(degrees, kind="stable")[np.argsort(np.argsort(listed, kind="stable"))]
+    elif degrees is not None and (numbers is None or is_even):
+        order = np.argsort(degrees, kind="stable")
+    else:
+        order = np.arange(len(files)) if numbers is None else np.argsort(numbers)
+    ordered = [files[at] for at in order]
+    if degrees is not None:
+        return Folder(ordered, roles, degrees[order].tolist())
+    others = [path for paths in roles.values() for path in paths]
+    return Folder(ordered, roles, None, None if numbers is None else _places(numbers[order], others))
+
+
+def by_role(folder: Path) -> dict[str, list[Path]]:
+    """A folder's "sinograms" (the projections), "flats" and "darks", told apart by their names."""
+    files = tiffs_in(folder)
+    if not files:
+        raise InputError("the folder holds no TIFF projections")
+    sample = _sample_words(files, folder)
+    roles: dict[str, list[Path]] = {}
+    for path in files:
+        roles.setdefault(_role(path.relative_to(folder), sample), []).append(path)
+    if "sinograms" not in roles:
+        raise InputError("the folder holds no TIFF projections")
+    return roles
+
+
+def of_role(role: str, files: list[Path]) -> list[Path]:
+    """Of files that a key names as flats or darks, those that are not plainly the others."""
+    named = [path for path in files if _role(Path(path.name), []) == role]
+    return named or files
+
+
+def _role(name: Path, sample: list[str]) -> str:
+    """A file's own name outranks its folder's, which may be "flats_and_darks"."""
+    for part in reversed(name.with_suffix("").parts):
+        text = part.lower()
+        for word in sample:
+            text = re.sub(rf"(?<![a-z]){word}(?![a-z])", "_", text, count=1)
+        if role := next((role for role, words in _ROLES.items() if words.search(text)), None):
+            return role
+    return "sinograms"
+
+
+def _sample_words(files: list[Path], folder: Path) -> list[str]:
+    """The words that belong to the sample's name, as in white_oak_0001.tif, and so say nothing of a role."""
+    words = [re.findall("[a-z]+", path.stem.lower()) for path in files]
+    everywhere = [word for word in dict.fromkeys(words[0]) if all(word in others for others in words)]
+    ((commonest, count),) = Counter(map(_pattern, files)).most_common(1)
+    unnamed = sum(_role(path.relative_to(folder), everywhere) == "sinograms" for path in files)
+    is_stack = unnamed == 1 and count < 100  # one file may hold all the projections
+    if unnamed > _STRAY_SHARE * count or (is_stack and not _has_twin(files, commonest)):
+        return everywhere
+    return re.findall("[a-z]+", commonest[1])
+
+
+def _has_twin(files: list[Path], pattern: tuple[Path, str]) -> bool:
+    """Whether files of another pattern have the role that this one seems to have."""
+    role = _role(Path(pattern[1] + ".tif"), [])
+    return any(_pattern(path) != pattern and _role(Path(path.name), []) == role for path in files)
+
+
+def _pattern(path: Path) -> tuple[Path, str]:
+    return path.parent, _NUMBER.sub("#", path.stem.lower())
+
+
+def _without_strays(files: list[Path], findings: Findings) -> list[Path]:
+    counts = Counter(map(_pattern, files))
+    kept = [path for path in files if counts[_pattern(path)] > _STRAY_SHARE * max(counts.values())]
+    if len(kept) < len(files):
+        findings.warn(
+            f"left out {len(files) - len(kept)} of the TIFF files, whose names are unlike the projections'; "
+            "rename any that belongs"
+        )
+    return kept
+
+
+def _fields(files: list[Path]) -> tuple[Array | None, Array | None]:
+    """Each file's running number and its angle, where the names hold them."""
+    numbers, degrees = [], []
+    for found in zip(*(_NUMBER.findall(path.stem.lower()) for path in files), strict=False):
+        dashes, digits, units = zip(*found, strict=True)
+        # A dash that every name has there only separates.
+        signs = np.where(np.array(list(map(len, dashes))) > min(map(len, dashes)), -1, 1)
+        values = signs * np.array([float(re.sub("[,p]", ".", text)) for text in digits])
+        is_whole = all(text.isdigit() for text in digits) and signs.min() > 0 and not any(units)
+        if is_whole and len(set(values)) == len(values):
+            numbers.append(values)
+        elif not is_whole and _ARCS[0] <= np.ptp(values) <= _ARCS[1]:
+            degrees.append(values)
+    # A running number has no holes, unlike a time or a whole number of degrees.
+    running = min(numbers, key=np.ptp, default=None)
+    is_running = running is not None and np.ptp(running) < 20 * len(files)
+    return running if is_running else None, degrees[0] if len(degrees) == 1 else None
+
+
+def _same_angles(degrees: Array, listed: list[float]) -> bool:
+    return len(listed) == len(degrees) and np.allclose(np.sort(degrees), np.sort(listed), atol=_SAME_ANGLE)
+
+
+def _places(numbers: Array, references: list[Path]) -> list[int] | None:
+    """Numbers that flats and darks took in the course of the scan are not missing."""
+    taken = {float(found[-1]) for path in references if (found := re.findall("[0-9]{1,18}", path.stem))}
+    numbers = numbers - np.searchsorted(sorted(taken - set(numbers)), numbers)
+    steps = np.diff(numbers)
+    if np.mean(steps == steps.min()) < 1 - _STRAY_SHARE or (steps % steps.min()).any() or not np.ptp(steps):
+        return None
+    places: list[int] = ((numbers - numbers[0]) // steps.min()).astype(int).tolist()
+    return places if places[-1] < 1.5 * len(places) else None
