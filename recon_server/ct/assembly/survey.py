@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -129,7 +130,7 @@ def _without_dark_views(row: Row, recipe: Recipe, findings: Findings) -> Recipe:
 def _without_stray_views(sinograms: Mapping[int, Sinogram], recipe: Recipe, findings: Findings) -> Recipe:
     """Judged on the rows' mean, which is a sinogram too, and in which no part leaves as the object turns."""
     views = next(iter(sinograms.values())).views
-    mean = sum(one.values for one in sinograms.values()) / np.float64(len(sinograms))
+    mean = reduce(np.add, (one.values for one in sinograms.values())) / len(sinograms)
     blank = bad_views.blank_views(mean)
     recipe = _dropping(recipe, views[blank], "blank", findings)
     stray = bad_views.stray_views(mean[~blank])

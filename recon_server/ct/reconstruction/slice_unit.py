@@ -140,7 +140,7 @@ class SliceUnit(WorkUnit):
             check.judge(misfit, findings)
 
     def _in_units(self, image: Array, unit: float) -> Array:
-        pixels = image.astype(float) * (unit / self.template.plane.spacing_mm[0])
+        pixels: Array = image.astype(float) * (unit / self.template.plane.spacing_mm[0])
         if self.settings.water_per_mm:
             pixels = 1000 * (pixels / self.settings.water_per_mm - 1)
         return pixels.astype(np.float32)
