@@ -81,13 +81,13 @@ def _with_square_pixels(grey: Array, spacing_mm: tuple[float, float]) -> Array:
     stretch = np.divide(spacing_mm, min(spacing_mm))
     if stretch.max() < _LEAST_VISIBLE_STRETCH:
         return grey
-    shape = grey.shape * stretch
+    shape = np.multiply(grey.shape, stretch)
     shape *= min(max(_LONGEST_PNG_SIDE, *grey.shape) / shape.max(), 1)
     rows, columns = (
         ((np.arange(count) + 0.5) * size / count).astype(int)
         for size, count in zip(grey.shape, np.maximum(np.rint(shape), 1).astype(int), strict=True)
     )
-    return grey[np.ix_(rows, columns)]
+    return grey.take(rows, 0).take(columns, 1)
 
 
 class FolderSink:
