@@ -141,7 +141,9 @@ def _solve(
     cancelled: Callable[[], bool],
 ) -> tuple[cs.Result, Fit]:
     shape, options = problem.operator.shape, _with_prior(settings, task)
-    prior = Contrasts(shape) if task.contrasts else _own_transform(shape, options)
+    prior = (
+        Contrasts(shape, cs.UndecimatedWavelet(shape)) if task.contrasts else _own_transform(shape, options)
+    )
     if task.contrasts:  # their mean is like none of them
         problem.start = None
     if previous is not None and previous.size == np.prod(shape):
