@@ -1,13 +1,17 @@
 """The MRD XML header, read leniently: only the encoded matrix is required."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from xml.etree.ElementTree import Element
 
 from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
 from recon_server.core.text import quoted
 from recon_server.core.xml import parse_xml
+
+_LEAST_FOV_MM = 1.0  # no scanner images less than this, and none more than a metre
+_ROUNDING = 0.01  # Philips' converter computes its matrix, and writes 35.9996 for 36
 
 
 @dataclass(frozen=True)
@@ -67,10 +71,14 @@ class Encoding:
 
 
 class MrdHeader:
+    """`findings` has what was guessed in reading it."""
+
     def __init__(self, text: str) -> None:
         self._root = parse_xml(text, "the MRD header")
         diffusion = self.text("sequenceParameters/diffusionDimension").lower()
-        self.encodings = [_encoding(element, diffusion) for element in self._root.findall("encoding")]
+        self.findings = Findings()
+        stated = (_encoding(element, diffusion) for element in self._root.findall("encoding"))
+        self.encodings = [_in_millimetres(encoding, self.findings) for encoding in stated]
         if not self.encodings:
             raise InputError("the MRD header has no <encoding> element")
 
@@ -124,6 +132,8 @@ def _as_number(text: str) -> float | None:
 def _size(parent: Element, path: str, *, whole: bool = False) -> float | None:
     text = _text(parent, path)
     value = _as_number(text)
+    if whole and value is not None and abs(value - round(value)) < _ROUNDING:
+        value = round(value)
     if text and (value is None or not 0 <= value < 1e6 or (whole and value % 1)):
         kind = "a whole number" if whole else "a number"
         raise InputError(f"the MRD header's {path} is {quoted(text)}; it must be {kind} from 0 to a million")
@@ -141,6 +151,19 @@ def _space(encoding: Element, name: str, like: Space | None) -> Space:
         for i, axis in enumerate("xyz")
     ]
     return Space(tuple(matrix), tuple(fov))
+
+
+def _in_millimetres(encoding: Encoding, findings: Findings) -> Encoding:
+    """Some converters of Bruker and Pulseq data write the FOV in metres."""
+    spaces = (encoding.encoded, encoding.recon)
+    if max(size for space in spaces for size in space.fov_mm[:2]) >= _LEAST_FOV_MM:
+        return encoding
+    findings.assume("the header's FOV is in metres", f"it is under {_LEAST_FOV_MM:g}")
+    encoded, recon = (
+        Space(space.matrix, tuple(size * 1000 if size < _LEAST_FOV_MM else size for size in space.fov_mm))
+        for space in spaces
+    )
+    return replace(encoding, encoded=encoded, recon=recon)
 
 
 def _encoding(element: Element, diffusion_dimension: str) -> Encoding:

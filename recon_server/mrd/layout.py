@@ -1,5 +1,7 @@
 """MRD's fixed binary headers and flags. Everything is little-endian and packed."""
 
+from typing import Any
+
 import numpy as np
 
 from recon_server.core.errors import InputError
@@ -80,6 +82,7 @@ class Flag:
     REVERSED = _flags(22)
     PHASE_CORRECTION = _flags(24)
     LAST_IN_MEASUREMENT = _flags(25)
+    COIL_SURVEY = _flags(29)
     # Navigators, phase correction, feedback, dummy scans, coil surveys and phase stabilisation.
     NOT_IMAGING = _flags(23, 24, *range(26, 32))
     ZFP = _flags(53)
@@ -87,6 +90,11 @@ class Flag:
 
 
 READOUTS = "readouts"
+
+
+def is_reference_only(flags: Any) -> Any:
+    """Of one readout's flags, or an array of them. A line with both calibration flags is imaging data too."""
+    return flags & (Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING) == Flag.CALIBRATION
 
 
 def readouts_chunk(heads: Array, data: Array, trajectory: Array | None = None) -> Chunk:

@@ -1,7 +1,7 @@
 """Turns a stream of MRD readouts into work units. Each decision on the way has its own file:
 
-readouts -> buckets (is the image complete?) -> frames (what kind is it?) -> grouping (solved with which
-others, and when?) -> units (by which reconstruction?)
+readouts -> buckets (is the image complete?) -> placement (where do its lines lie?) -> references (what
+calibrates it?) -> frames (what kind is it?) -> grouping (solved with which others, and when?) -> units
 """
 
 import math
@@ -11,20 +11,25 @@ from typing import Any
 from recon_server.core.errors import InputError
 from recon_server.core.modality import Assembler, Context, WorkUnit
 from recon_server.core.scan import Chunk
-from recon_server.mrd.header import MrdHeader
-from recon_server.mrd.layout import Flag, split_readouts
+from recon_server.mrd.header import Encoding, MrdHeader
+from recon_server.mrd.layout import Flag, is_reference_only, split_readouts
 from recon_server.mri.assembly.buckets import Buckets, Key
 from recon_server.mri.assembly.frames import frame_of
 from recon_server.mri.assembly.grouping import Groups
+from recon_server.mri.assembly.large_scans import LargeScan
 from recon_server.mri.assembly.navigators import Navigators
-from recon_server.mri.assembly.readouts import Readout
+from recon_server.mri.assembly.placement import Placement
+from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.assembly.references import References
 from recon_server.mri.assembly.scan_noise import ScanNoise
 from recon_server.mri.assembly.screening import screened
+from recon_server.mri.assembly.survey_flag import FlaggedAsSurvey
 from recon_server.mri.assembly.units import UnitMaker
 from recon_server.mri.formats.support import SUPPORT, support_of
 from recon_server.mri.labels.templates import Templates
 from recon_server.mri.settings import MriSettings
+
+_NEGATIVE = 1 << 15  # some converters write steps from -N / 2 into the unsigned counters
 
 
 class MriAssembler(Assembler):
@@ -35,8 +40,13 @@ class MriAssembler(Assembler):
                 encoding.encoded.matrix if encoding.trajectory == "cartesian" else encoding.encoded.matrix[2:]
             )
             context.require("matrix", max(*sizes, *encoding.recon.matrix))
-        self._noise, self._references = ScanNoise(header, context), References(context)
-        self._navigators = Navigators()
+        context.require("scan_memory_bytes", _least_memory(header.encodings[0], coils=1))
+        context.report(header.findings)
+        self._noise = ScanNoise(header, context)
+        self._large = LargeScan(settings, context, self._noise)
+        self._placement = Placement(header.encodings, settings, context)
+        self._references = References(settings, context, self._prepared)
+        self._navigators, self._flagged_as_survey = Navigators(), FlaggedAsSurvey(context)
         self._buckets = Buckets(header.encodings, eager=settings.frames == "sequential")
         self._groups = Groups(header.encodings, settings, self._references)
         self._templates = Templates(header, settings, context)
@@ -50,13 +60,16 @@ class MriAssembler(Assembler):
         )
         self._count = 0
         self._has_imaging_data = False
-        first = header.encodings[0]
+        self._expect_images()
+
+    def _expect_images(self) -> None:
+        first = self._header.encodings[0]
         counters = ("slice", "contrast", "set", "repetition", "phase", *first.image_counters)
         self.expected_images = first.partitions * math.prod(map(first.count, counters))
 
     @property
     def held_bytes(self) -> int:
-        held = (self._references, self._navigators, self._groups)
+        held = (self._references, self._navigators, self._flagged_as_survey, self._groups)
         return self._buckets.open_bytes + sum(store.nbytes for store in held)
 
     def add(self, chunk: Chunk) -> Iterator[WorkUnit]:
@@ -81,6 +94,9 @@ class MriAssembler(Assembler):
 
     def finish(self, interrupted: bool) -> Iterator[WorkUnit]:
         self._noise.store()
+        if not self._has_imaging_data:
+            for key, readout in self._flagged_as_survey.as_whole_scan():
+                self._hold(key, readout)
         if not self._buckets.flags_are_trusted:
             self._context.warn(
                 "lines came after their image was flagged complete; it is sent again with them"
@@ -115,41 +131,70 @@ class MriAssembler(Assembler):
         """Put a readout where its flags say, and yield the units that it completes."""
         if flags & Flag.PHASE_CORRECTION:
             self._navigators.add(key, readout)
+        if flags & Flag.NOT_IMAGING == Flag.COIL_SURVEY:
+            self._flagged_as_survey.add(key, self._centred(key, readout))
         if flags & Flag.NOT_IMAGING:
             return
         readout = self._centred(key, readout)
-        if flags & Flag.CALIBRATION:
+        if is_reference_only(flags):
             self._references.add(key, readout)
             flags = 0  # a reference scan's last line says nothing of the image's
         else:
-            self._has_imaging_data = True
-            self._templates.notice(key, readout)
-            self._buckets.add(key, readout)
+            self._hold(key, readout)
         for done in self._buckets.completed_by(key, flags, average):
             yield from self._ready(self._complete(done, incomplete=False), final=False)
 
-    def _centred(self, key: Key, readout: Readout) -> Readout:
-        """With its line and partition counted from the centre of k-space."""
+    def _hold(self, key: Key, readout: Readout) -> None:
         encoding = self._header.encodings[key.encoding]
-        line = readout.line - encoding.centre[0]
-        partition = readout.partition - encoding.centre[1] if encoding.encoded.matrix[2] > 1 else 0
+        if not self._has_imaging_data:
+            self._context.require("scan_memory_bytes", _least_memory(encoding, len(readout.data)))
+        self._has_imaging_data = True
+        self._templates.notice(key, readout)
+        readout = self._large.kept(readout, self._buckets.open_bytes)
+        self._buckets.add(key, readout)
+        if self._large.starts_compressing(readout, encoding):
+            self._buckets.rewrite(lambda held: self._large.kept(held, 0))
+
+    def _centred(self, key: Key, readout: Readout) -> Readout:
+        """With its line and partition counted from the declared centre of k-space."""
+        encoding = self._header.encodings[key.encoding]
         is_cartesian = encoding.trajectory == "cartesian" and readout.trajectory is None
+        line, partition = readout.line, readout.partition
+        if is_cartesian and max(line, partition) >= _NEGATIVE:
+            self._context.assume("the line counters are signed", f"some are {_NEGATIVE} or more")
+            line, partition = ((step + _NEGATIVE) % (2 * _NEGATIVE) - _NEGATIVE for step in (line, partition))
+        line -= encoding.centre[0]
+        partition = partition - encoding.centre[1] if encoding.encoded.matrix[2] > 1 else 0
         self._context.require("matrix", 2 * max(abs(line) * is_cartesian, abs(partition)))
         return readout._replace(line=line, partition=partition)
 
     def _complete(self, key: Key, incomplete: bool) -> Key:
         """Move an image to those that wait for their group, and return the group."""
-        readouts, encoding = self._buckets.release(key), self._header.encodings[key.encoding]
-        readouts = screened(readouts, encoding, bool(self._navigators), self._context.warn)
-        if encoding.calibration_mode == "embedded":  # these share the image's grid and contrast
-            readouts += self._references.own(key).with_coils(readouts.coils)
-        navigators = self._navigators.of(key).with_coils(readouts.coils)
+        readouts, encodings = self._buckets.release(key), self._header.encodings
+        self._large.note_image()
+        readouts = screened(readouts, encodings[key.encoding], bool(self._navigators), self._context.warn)
+        readouts += self._flagged_as_survey.lines_of(key, readouts)
+        references = self._large.compressed(self._references.own(key)).with_coils(readouts.coils)
+        readouts = self._placement.settled(key.encoding, readouts, references, incomplete)
+        self._expect_images()
+        encoding = encodings[key.encoding]
+        readouts = self._references.joined(key, readouts, encoding)
+        navigators = self._large.compressed(self._navigators.of(key)).with_coils(readouts.coils)
         frame = frame_of(readouts, navigators, incomplete, encoding, self._settings, self._context)
         if frame.is_cartesian:
             self._references.pool(key, readouts)
         return self._groups.add(key, frame)
 
+    def _prepared(self, space: int, references: Readouts) -> Readouts:
+        return self._placement.moved(space, self._large.compressed(references))
+
     def _ready(self, group: Key, final: bool) -> Iterator[WorkUnit]:
         yield from map(self._units.unit_of, self._groups.ready(group, final))
         if self._groups.ends_its_stack(group) and self._buckets.flags_are_trusted:
             self._references.forget(group)
+
+
+def _least_memory(encoding: Encoding, coils: int) -> int:
+    """What any reconstruction of one image holds, however few its lines: coil images, or a whole volume."""
+    columns, rows, _ = encoding.recon.matrix
+    return 8 * columns * rows * (encoding.partitions if encoding.partitions > 1 else coils + 8)

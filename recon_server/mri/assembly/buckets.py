@@ -5,6 +5,7 @@ is remembered for a while, so that a line that comes after all can still join it
 """
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import NamedTuple
 
 from recon_server.mrd.header import Encoding
@@ -13,7 +14,7 @@ from recon_server.mri.assembly.readouts import Readout, Readouts
 
 _ENDS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT
 _REMEMBERED_BYTES = 128 << 20
-_LEAST_LINES = 4
+_LEAST_LINES = 4  # with fewer, an end flag is taken to close a segment and not an image
 
 
 class Key(NamedTuple):
@@ -60,7 +61,11 @@ class Buckets:
                 self.open[key] += earlier
                 self.flags_are_trusted = False
         self.open[key].append(readout)
-        self.open_bytes += readout.data.nbytes
+        self.open_bytes += readout.nbytes
+
+    def rewrite(self, change: Callable[[Readout], Readout]) -> None:
+        self.open = {key: Readouts(map(change, readouts)) for key, readouts in self.open.items()}
+        self.open_bytes = sum(readouts.nbytes for readouts in self.open.values())
 
     def completed_by(self, key: Key, flags: int, average: int) -> list[Key]:
         """The images that the readout just added shows to be complete."""
@@ -73,7 +78,7 @@ class Buckets:
         elif previous and self._eager and key == previous._replace(phase=previous.phase + 1):
             done = {previous} & self.open.keys()
         encoding = self._encodings[key.encoding]
-        if key in self.open and average + 1 >= encoding.count("average"):
+        if key in self.open and average + 1 >= _averages(encoding):
             if flags & _ENDS and self._looks_whole(key):
                 done |= self._ending_with(key, encoding)
             elif self._is_full(key, encoding):
@@ -96,20 +101,13 @@ class Buckets:
             return False
         lines = encoding.count("kspace_encoding_step_1") - encoding.limits["kspace_encoding_step_1"].minimum
         depth, readouts = encoding.encoded.matrix[2], self.open[key]
-        return (
-            len(readouts) == lines * depth * encoding.count("average") and len(set(readouts.lines)) == lines
-        )
+        return len(readouts) == lines * depth * _averages(encoding) and len(set(readouts.lines)) == lines
 
     def _looks_whole(self, key: Key) -> bool:
         readouts, encoding = self.open[key], self._encodings[key.encoding]
-        partitions, lines = readouts.partitions, readouts.lines
-        # Some converters flag the end of every partition.
-        if encoding.encoded.matrix[2] > 1 and max(partitions) + encoding.centre[1] + 1 < (
-            encoding.count("kspace_encoding_step_2")
-            if "kspace_encoding_step_2" in encoding.limits
-            else 1 << 16
-        ):
+        if encoding.encoded.matrix[2] > 1 and not _spans_its_partitions(readouts, encoding):
             return False
+        lines = readouts.lines
         return encoding.trajectory != "cartesian" or (
             len(lines) >= _LEAST_LINES and min(lines) < 0 < max(lines)
         )
@@ -121,3 +119,17 @@ class Buckets:
         while self._remembered_bytes > _REMEMBERED_BYTES:
             self._remembered_bytes -= self._released.popitem(last=False)[1].nbytes
         return readouts
+
+
+def _averages(encoding: Encoding) -> int:
+    """Of one image. The counter may be given over to diffusion weightings."""
+    return 1 if "average" in encoding.image_counters else encoding.count("average")
+
+
+def _spans_its_partitions(readouts: Readouts, encoding: Encoding) -> bool:
+    """Some converters flag the end of every partition."""
+    limit = encoding.limits.get("kspace_encoding_step_2")
+    if limit is None:
+        return False
+    partitions = readouts.partitions
+    return max(partitions) + encoding.centre[1] >= limit.maximum and min(partitions) <= 0

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 
 from recon_server.core.scan import Scan
 from recon_server.mrd.header import MrdHeader
-from recon_server.mrd.layout import COUNTERS, READOUTS, Flag, split_readouts
+from recon_server.mrd.layout import COUNTERS, READOUTS, Flag, is_reference_only, split_readouts
 
 
 def describe(scan: Scan) -> dict[str, str]:
@@ -16,7 +16,7 @@ def describe(scan: Scan) -> dict[str, str]:
     for chunk in (chunk for chunk in scan.chunks() if chunk.kind == READOUTS):
         heads, _, _ = split_readouts(chunk)
         noise, other = heads["flags"] & Flag.NOISE > 0, heads["flags"] & (Flag.NOISE | Flag.NOT_IMAGING) > 0
-        reference = ~other & (heads["flags"] & Flag.CALIBRATION > 0)
+        reference = ~other & is_reference_only(heads["flags"])
         imaging = heads[~other & ~reference]
         kinds.update(imaging=len(imaging), calibration=int(reference.sum()), noise=int(noise.sum()))
         kinds.update(other=int((other & ~noise).sum()))
