@@ -9,10 +9,12 @@ import numpy as np
 from recon_server.core.errors import InputError
 from recon_server.core.scan import Chunk, Header, Scan
 from recon_server.core.text import quoted
-from recon_server.simulators.mwi_scenes import near_field_sample, point_targets
+from recon_server.simulators.mwi_rays import Layers
+from recon_server.simulators.mwi_scenes import OUTLINES, flat_object, near_field_sample, point_targets
 from recon_server.simulators.simulation import Array, Simulation
 
 SAMPLINGS = ("random", "selective", "lines")
+TARGETS = ("points", *OUTLINES)
 _SECONDS_A_POINT = 0.01
 # (rows, columns, step in mm, GHz). The near-field scan is the thesis's: 6 x 1.5 inches in steps of 1/40 inch.
 _NEAR_FIELD, _FOCUSED = (60, 240, 0.635, 10.0), (96, 96, 2.0, 30.0)
@@ -30,6 +32,16 @@ def raster_mask(shape: tuple[int, int], fraction: float, sampling: str, rng: np.
     return np.broadcast_to(rank < max(round(fraction * (columns if axis else priority.size)), 2), shape)
 
 
+def _layers(permittivity: float | Sequence[float], layers_mm: Sequence[float], air_gap_mm: float) -> Layers:
+    materials = np.atleast_1d(permittivity).tolist()
+    figures = np.array([*(value - 1 for value in materials), *layers_mm, air_gap_mm])
+    if not (np.isfinite(figures).all() and figures.min() >= 0):
+        raise InputError("a permittivity must be 1 or more, and a thickness 0 or more")
+    if len(materials) - len(layers_mm) not in (0, 1):
+        raise InputError("give a thickness for each permittivity, or for all but the last")
+    return Layers(materials, list(layers_mm), air_gap_mm)
+
+
 def simulate_mwi(
     *,
     depths_mm: Sequence[float] = (),
@@ -43,22 +55,36 @@ def simulate_mwi(
     drift: float = 0.0,
     by_point: bool = False,
     seed: int = 0,
+    target: str = "points",
+    permittivity: float | Sequence[float] = (),
+    layers_mm: Sequence[float] = (),
+    air_gap_mm: float = 0.0,
+    delay_ns: float = 0.0,
 ) -> Simulation:
     """A serpentine scan of small targets at `depths_mm`, or with none, of a plate in the near field.
 
     `noise` and `drift` are fractions of the largest echo. The truth is the targets' map, or the clean raster.
+    `target` is "points" or a flat object at the first depth. The medium and the cable's delay are given as
+    the protocol's keys of the same names are. One row makes a line scan.
     """
+    depths_mm, layers = list(depths_mm), _layers(permittivity, layers_mm, air_gap_mm)
+    if target not in TARGETS:
+        raise InputError(f"unknown target {quoted(target)}; choose from {', '.join(TARGETS)}")
+    if not depths_mm and (target != "points" or layers.permittivity or rows == 1):
+        raise InputError("a target, a permittivity or a line scan needs a depth")
     usual = _FOCUSED if depths_mm else _NEAR_FIELD
     rows, columns, step_mm = rows or usual[0], columns or usual[1], step_mm or usual[2]
-    frequencies = np.unique(np.array(frequencies_ghz or [usual[3]], float))
-    figures = np.array([*depths_mm, *frequencies, step_mm, fraction, 1 + noise, 1 + drift])
+    frequencies = np.unique(np.array(list(frequencies_ghz) or [usual[3]], float))
+    figures = np.array([*depths_mm, *frequencies, step_mm, fraction, 1 + noise, 1 + drift, 1 + abs(delay_ns)])
     if not (np.isfinite(figures).all() and figures.min() > 0):
         raise InputError("depths, frequencies, the step and the fraction must be numbers above 0")
     rng = np.random.default_rng(seed)
     mask = raster_mask((rows, columns), fraction, sampling, rng)
     x_mm, y_mm = step_mm * np.arange(columns), step_mm * np.arange(rows)
-    if depths_mm:
-        echoes, truth = point_targets(x_mm, y_mm, frequencies, depths_mm)
+    if target in OUTLINES:
+        echoes, truth = flat_object(target, (rows, columns), step_mm, frequencies, depths_mm[0], layers)
+    elif depths_mm:
+        echoes, truth = point_targets(x_mm, y_mm, frequencies, depths_mm, layers)
     else:
         echoes = near_field_sample(x_mm, y_mm, frequencies)
         truth = np.abs(echoes)
@@ -69,6 +95,7 @@ def simulate_mwi(
 
     wander = gaussian(len(frequencies), rows, 1).cumsum(axis=1) / rows**0.5
     measured = echoes + noise * gaussian(*echoes.shape) + drift * wander
+    measured *= np.exp(-2j * np.pi * frequencies * delay_ns)[:, None, None]
 
     def chunks() -> Iterator[Chunk]:
         for number, row in enumerate(np.flatnonzero(mask.any(axis=1))):

@@ -1,12 +1,12 @@
 """What a microwave probe sees, by direct summation over scatterers (thesis Eq. 3.7)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from recon_server.simulators.mwi_rays import LIGHT_MM_GHZ, Layers, echo
 from recon_server.simulators.simulation import Array
 
-_LIGHT_MM_GHZ = 299.792458
 _LIFT_OFF_MM = 1.0
 _REACH_MM = 12 * _LIFT_OFF_MM  # a near-field probe's response has fallen by 10⁴ here
 _PLATE = 0.6 * np.exp(0.4j)
@@ -26,16 +26,25 @@ _TARGETS = (
     *((0.25, 0.25, 1.0), (0.5, 0.3, 0.8j), (0.75, 0.2, -0.9), (0.3, 0.55, 0.6), (0.7, 0.5, -0.7j)),
     *((0.2, 0.8, 0.5j), (0.55, 0.72, 1.0), (0.8, 0.78, 0.7)),
 )
+# Flat metal objects, by where they are: u and v count from the raster's middle, in its longer side.
+OUTLINES: dict[str, Callable[[Array, Array], Array]] = {
+    "disc": lambda u, v: np.hypot(u - 0.05, v) < 0.15,
+    "washer": lambda u, v: np.abs(np.hypot(u + 0.06, v - 0.03) - 0.11) < 0.035,
+    "cross": lambda u, v: (np.minimum(abs(u), abs(v)) < 0.05) & (np.maximum(abs(u), abs(v)) < 0.25),
+    "plate": lambda u, v: (np.maximum(abs(u), abs(v)) < 0.42) & (np.hypot(u + 0.1, v - 0.08) > 0.08),
+}
+_AIR = Layers()
+_ELEMENTS_A_STEP = 3
 
 
 def near_field_sample(x_mm: Array, y_mm: Array, frequencies_ghz: Array) -> Array:
     """Echoes (frequency, y, x) of a plate with defects, from a coaxial tip 1 mm above it."""
-    wavenumbers = 4 * np.pi / _LIGHT_MM_GHZ * frequencies_ghz[:, None, None]
+    wavenumbers = 4 * np.pi / LIGHT_MM_GHZ * frequencies_ghz[:, None, None]
 
     def response(across: Array, down: Array) -> Array:
         distance = np.sqrt(across**2 + down[:, None] ** 2 + _LIFT_OFF_MM**2)
-        echo: Array = (_LIFT_OFF_MM / distance) ** 4 * np.exp(-1j * wavenumbers * distance)
-        return echo
+        seen: Array = (_LIFT_OFF_MM / distance) ** 4 * np.exp(-1j * wavenumbers * distance)
+        return seen
 
     pitch = min(0.8 * float(x_mm[1] - x_mm[0]), _LIFT_OFF_MM)  # off the raster's own grid
     near = np.arange(-_REACH_MM, _REACH_MM, pitch)
@@ -61,17 +70,29 @@ def _defect_elements(width: float, height: float, pitch: float) -> list[tuple[fl
 
 
 def point_targets(
-    x_mm: Array, y_mm: Array, frequencies_ghz: Array, depths_mm: Sequence[float]
+    x_mm: Array, y_mm: Array, frequencies_ghz: Array, depths_mm: Sequence[float], layers: Layers = _AIR
 ) -> tuple[Array, Array]:
     """Echoes (frequency, y, x) of eight targets shared among the depths, and their map (depth, y, x)."""
-    wavenumbers = 4 * np.pi / _LIGHT_MM_GHZ * frequencies_ghz[:, None, None]
     echoes = np.zeros((len(frequencies_ghz), len(y_mm), len(x_mm)), complex)
     truth = np.zeros((len(depths_mm), *echoes.shape[1:]))
     for number, (x, y, reflectivity) in enumerate(_TARGETS):
         plane, row, column = number % len(depths_mm), int(y * len(y_mm)), int(x * len(x_mm))
-        depth = depths_mm[plane]
-        distance = np.sqrt((x_mm - x_mm[column]) ** 2 + (y_mm[:, None] - y_mm[row]) ** 2 + depth**2)
-        # Spreading and the antenna's pattern each give (depth / distance)².
-        echoes += reflectivity * (depth / distance) ** 4 * np.exp(-1j * wavenumbers * distance)
+        across_squared = (x_mm - x_mm[column]) ** 2 + (y_mm[:, None] - y_mm[row]) ** 2
+        echoes += echo(across_squared, depths_mm[plane], frequencies_ghz, layers, reflectivity)
         truth[plane, row, column] = abs(reflectivity)
     return echoes, truth
+
+
+def flat_object(
+    name: str, shape: tuple[int, int], step_mm: float, frequencies_ghz: Array, depth_mm: float, layers: Layers
+) -> tuple[Array, Array]:
+    """Echoes (frequency, y, x) of one of `OUTLINES`, as the sum of its elements', and its map (1, y, x)."""
+    from scipy.signal import fftconvolve
+
+    fine = _ELEMENTS_A_STEP
+    v, u = ((np.arange((n - 1) * fine + 1) / fine - (n - 1) / 2) / max(shape) for n in shape)
+    inside = OUTLINES[name](u, v[:, None]).astype(float)
+    down, across = (np.arange(1 - n, n) * step_mm / fine for n in inside.shape)
+    one = echo(across**2 + down[:, None] ** 2, depth_mm, frequencies_ghz, layers)
+    echoes = fftconvolve(one, inside[None], "valid", axes=(1, 2))[:, ::fine, ::fine]
+    return echoes / np.abs(echoes).max(), inside[None, ::fine, ::fine]

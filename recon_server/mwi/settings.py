@@ -1,17 +1,25 @@
+import math
 import re
+from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
+from recon_server.core.protocol import with_decimal_points
 from recon_server.core.settings import Settings
 from recon_server.cs import Options
 
 ADAPTIVE = "adaptive-dct"
 MOST_MM, MOST_GHZ = 1e7, 1e5
+MOST_DEPTHS = 1024
+_MOST_LAYERS = 16
+_LISTS = ("depth_mm", "frequency_ghz", "band_ghz", "step_mm", "permittivity", "layers_mm")
 
 _Depth = Annotated[float, Field(ge=0, le=MOST_MM)]
 _Step = Annotated[float, Field(ge=1e-6, le=MOST_MM)]
+_Permittivity = Annotated[float, Field(ge=1, le=1e4)]
 _Frequency = Annotated[float, Field(ge=1e-4, le=MOST_GHZ)]
+Role = Literal["x", "y", "frequency", "real", "imag", "magnitude", "decibels", "phase", "unused"]
 
 
 class MwiSettings(Settings):
@@ -19,7 +27,24 @@ class MwiSettings(Settings):
     local_keys: ClassVar[tuple[str, ...]] = ("background_file", "phase_calibration")
 
     depth_mm: tuple[_Depth, ...] = Field(
-        (), max_length=512, description="distances to focus at; with none, the image is the near-field raster"
+        (),
+        max_length=MOST_DEPTHS,
+        description="below the probe, as a list or FIRST:LAST:STEP; with none, the near-field raster",
+    )
+    volume: bool | None = Field(
+        None, description="add positions and a maximum projection, as a range of depths does"
+    )
+    permittivity: tuple[_Permittivity, ...] = Field(
+        (), max_length=_MOST_LAYERS, description="relative, of the material, or of each layer from the top"
+    )
+    layers_mm: tuple[_Step, ...] = Field(
+        (),
+        max_length=_MOST_LAYERS,
+        description="the layers' thicknesses; without one, the last has no bottom",
+    )
+    air_gap_mm: _Depth = Field(0.0, description="from the probe to the material; 0 is in contact")
+    delay_ns: float | None = Field(
+        None, ge=-1e6, le=1e6, description="of cables and antenna, there and back; otherwise estimated"
     )
     autofocus: bool = Field(False, description="find the sharpest depth, or the one nearest each depth_mm")
     frequency_ghz: tuple[_Frequency, ...] = Field(
@@ -36,6 +61,9 @@ class MwiSettings(Settings):
     line_offsets: Literal["none", "rows", "columns", "both"] = Field(
         "none", description="remove each line's own offset, which drift leaves"
     )
+    glitches: Literal["auto", "keep"] = Field(
+        "auto", description="auto leaves out single samples that are far stronger than their neighbours"
+    )
     phase_calibration: str | None = Field(
         None, description="a text file of frequencies and phases φ; echoes are multiplied by exp(+jφ)"
     )
@@ -44,12 +72,23 @@ class MwiSettings(Settings):
     previews: bool = Field(True, description="send a connected client previews as points arrive")
 
     position_unit: Literal["um", "mm", "cm", "m", "mil", "in", "step"] | None = Field(
-        None, description="for CSV columns and Touchstone names that state none"
+        None, description="for CSV columns and file names that state none"
     )
     frequency_unit: Literal["hz", "khz", "mhz", "ghz"] | None = Field(
         None, description="for a column of frequencies that states none"
     )
-    phase_unit: Literal["deg", "rad"] | None = Field(None, description="for phases that state none")
+    phase_unit: Literal["deg", "rad"] | None = Field(
+        None, description="for phases that state none: the scan's, or else the calibration's"
+    )
+    magnitude_unit: Literal["linear", "db"] | None = Field(
+        None, description="for a column of magnitudes that states none, or one that is not known"
+    )
+    columns: dict[Role, str] = Field(
+        {}, description="CSV columns whose names are not understood, as in columns.frequency=NAME"
+    )
+    where: dict[str, str | float] = Field(
+        {}, description="use only the CSV rows with this value in that column, as in where.z_mm=0"
+    )
     s_parameter: str | None = Field(
         None, pattern=r"^s[1-9][1-9]$", description="which to image where there are several; s11 by default"
     )
@@ -62,21 +101,58 @@ class MwiSettings(Settings):
     pair: Literal["real-imag", "imag-real", "magnitude-phase", "db-phase"] = Field(
         "real-imag", description="what an array's axis p holds"
     )
-    points_per_line: int | None = Field(None, ge=1, description="for Touchstone files with running numbers")
+    points_per_line: int | None = Field(None, ge=1, description="for files with running numbers")
     serpentine: bool = Field(
         False, description="every second line of an array, or of running numbers, is stored backwards"
     )
 
-    @field_validator("depth_mm", "frequency_ghz", "band_ghz", "step_mm", mode="before")
+    _doubtful: tuple[str, ...] = PrivateAttr(())
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_as_typed(cls, given: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        """Keeps what only the text shows: that the depths were a range, or that a comma is in doubt."""
+        if not isinstance(given, dict):
+            return validate(given)
+        if ":" in str(given.get("depth_mm")) and given.get("volume") is None:
+            given = given | {"volume": True}
+        settings = validate(given)
+        settings._doubtful = tuple(key for key in ("depth_mm", "step_mm") if _could_be_one(given.get(key)))
+        return settings
+
+    @field_validator("depth_mm", mode="before")
+    @classmethod
+    def _as_range(cls, given: Any) -> Any:
+        return (
+            _range(with_decimal_points(given)) if isinstance(given, str) and ":" in given else _listed(given)
+        )
+
+    @field_validator("delay_ns", mode="before")
+    @classmethod
+    def _auto_is_unset(cls, given: Any) -> Any:
+        return None if str(given).lower() == "auto" else given
+
+    @field_validator("permittivity", mode="before")
+    @classmethod
+    def _is_real(cls, given: Any) -> Any:
+        if isinstance(given, complex) or (isinstance(given, str) and re.search(r"\d[ij]|[ij]\d", given)):
+            raise ValueError("takes the real part alone, since losses do not move the focus")
+        return given
+
+    @field_validator(*_LISTS[1:], mode="before")
     @classmethod
     def _as_list(cls, given: Any) -> Any:
-        if given == "auto":
-            raise ValueError("takes numbers; to find a depth, set autofocus=true")
-        if isinstance(given, str):
-            return re.findall(r"[^\s,;\[\]]+", given)
-        return [given] if isinstance(given, int | float) else given
+        return _listed(given)
 
-    @field_validator("position_unit", "frequency_unit", "phase_unit", "s_parameter", "axes", mode="before")
+    @field_validator(
+        "position_unit",
+        "frequency_unit",
+        "phase_unit",
+        "magnitude_unit",
+        "s_parameter",
+        "axes",
+        mode="before",
+    )
     @classmethod
     def _in_any_case(cls, given: Any) -> Any:
         return given.lower() if isinstance(given, str) else given
@@ -92,6 +168,15 @@ class MwiSettings(Settings):
     def _is_consistent(self) -> Self:
         if self.frequency_ghz and self.band_ghz:
             raise ValueError("set frequency_ghz or band_ghz, not both")
+        if len(self.permittivity) - len(self.layers_mm) not in (0, 1):
+            raise ValueError(
+                "layers_mm needs a thickness for each permittivity, or for all but the last; "
+                "write one permittivity with a decimal point, as in 2.5"
+            )
+        if self.air_gap_mm and not self.permittivity:
+            raise ValueError("air_gap_mm needs the permittivity of what lies below the gap")
+        if self.volume and (self.autofocus or not _are_even(self.depth_mm)):
+            raise ValueError("a volume needs evenly spaced depths, as in depth_mm=20:120:2, and no autofocus")
         if self.position_unit == "step" and not self.step_mm:
             raise ValueError("position_unit=step needs step_mm")
         if self.solver == ADAPTIVE and self.prior_keys:
@@ -107,9 +192,53 @@ class MwiSettings(Settings):
         return [key for key in Options.model_fields if key not in common and getattr(self, key) is not None]
 
     @property
+    def doubtful_commas(self) -> tuple[str, ...]:
+        """The keys that were typed like `2,5`, and read as two numbers."""
+        return self._doubtful
+
+    @property
+    def has_even_depths(self) -> bool:
+        return len(self.depth_mm) > 1 and _are_even(self.depth_mm)
+
+    @property
     def focuses(self) -> bool:
         return bool(self.depth_mm) or self.autofocus
 
     @property
     def steps_xy(self) -> tuple[float, float] | None:
         return (self.step_mm[0], self.step_mm[-1]) if self.step_mm else None
+
+
+def _listed(given: Any) -> Any:
+    if isinstance(given, str):
+        if given.lower() == "auto":
+            raise ValueError("takes numbers; to find a depth, set autofocus=true")
+        return re.findall(r"[^\s,;\[\]]+", with_decimal_points(given))
+    return [given] if isinstance(given, int | float) else given
+
+
+def _range(text: str) -> list[float]:
+    """Both ends are included, where the step reaches the last."""
+    try:
+        first, last, step = map(float, text.strip("[] ").split(":"))
+        count = math.floor((last - first) / step + 1e-6) + 1
+    except (ValueError, ArithmeticError):
+        raise ValueError("a range is FIRST:LAST:STEP, as in 20:120:2") from None
+    if not 2 <= count <= MOST_DEPTHS:
+        raise ValueError(f"as FIRST:LAST:STEP it must give 2 to {MOST_DEPTHS} depths, not {max(count, 0)}")
+    return sorted(round(first + step * index, 9) for index in range(count))
+
+
+def _are_even(depths: tuple[float, ...]) -> bool:
+    steps = [second - first for first, second in pairwise(depths)]
+    return bool(steps) and min(steps) > 0 and max(steps) <= 1.001 * min(steps)
+
+
+def _could_be_one(given: Any) -> bool:
+    """Lists rise, or hold numbers of a like size. `40,5`, `2,5` and `1,25` look more like decimals."""
+    match = re.fullmatch(r"(\d+),(\d+)", given.strip()) if isinstance(given, str) else None
+    if match is None:
+        return False
+    whole, fraction = match.groups()
+    is_small_and_round = len(whole) == 1 and fraction in ("5", "25", "75") and whole != fraction
+    return is_small_and_round or fraction[0] == "0" or (len(fraction) == 1 and len(whole) > 1)

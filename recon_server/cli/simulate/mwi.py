@@ -6,6 +6,7 @@ from recon_server.cli.options import Assignments, ProtocolName
 from recon_server.cli.simulate.target import Destination, Pace, Seed, Url, emit
 
 app = typer.Typer()
+_MOST_FREQUENCIES = 4096
 
 
 @app.command()
@@ -18,8 +19,23 @@ def mwi(
     frequency_ghz: Annotated[
         list[float] | None, typer.Option(help="By default 10, or 30 with a depth. Repeat for more.")
     ] = None,
+    band_ghz: Annotated[
+        tuple[float, float, int] | None,
+        typer.Option(metavar="FIRST LAST COUNT", help="An even sweep, in place of --frequency-ghz."),
+    ] = None,
+    target: Annotated[
+        str, typer.Option(help="At a depth: points, or a flat disc, washer, cross or plate.")
+    ] = "points",
+    permittivity: Annotated[
+        list[float] | None, typer.Option(help="Of the material round the targets. Repeat for layers.")
+    ] = None,
+    layers_mm: Annotated[
+        list[float] | None, typer.Option(help="A layer's thickness. Repeat; the last layer needs none.")
+    ] = None,
+    air_gap_mm: Annotated[float, typer.Option(min=0, help="Between the probe and the material.")] = 0,
+    delay_ns: Annotated[float, typer.Option(help="A cable's delay, there and back.")] = 0,
     rows: Annotated[
-        int | None, typer.Option(min=8, max=1024, help="By default 60, or 96 with a depth.")
+        int | None, typer.Option(min=1, max=1024, help="By default 60, or 96 with a depth. 1 is a line scan.")
     ] = None,
     columns: Annotated[
         int | None, typer.Option(min=8, max=1024, help="By default 240, or 96 with a depth.")
@@ -40,8 +56,15 @@ def mwi(
     assignments: Assignments = None,
 ) -> None:
     """A sparse microwave raster of a plate with defects, in the near field. Its file is CSV."""
+    import numpy as np
+
+    from recon_server.core.errors import InputError
     from recon_server.simulators.mwi import simulate_mwi
 
+    if band_ghz:
+        if frequency_ghz or not 1 <= band_ghz[2] <= _MOST_FREQUENCIES:
+            raise InputError(f"--band-ghz takes 1 to {_MOST_FREQUENCIES} frequencies, and no --frequency-ghz")
+        frequency_ghz = np.linspace(*band_ghz).tolist()
     simulation = simulate_mwi(
         depths_mm=depth_mm or (),
         frequencies_ghz=frequency_ghz or (),
@@ -54,8 +77,19 @@ def mwi(
         drift=drift,
         by_point=by_point,
         seed=seed,
+        target=target,
+        permittivity=permittivity or (),
+        layers_mm=layers_mm or (),
+        air_gap_mm=air_gap_mm,
+        delay_ns=delay_ns,
     )
-    focusing = [f"depth_mm={','.join(f'{depth:g}' for depth in depth_mm)}"] if depth_mm else []
+    scene = {
+        "depth_mm": depth_mm,
+        "permittivity": permittivity,
+        "layers_mm": layers_mm,
+        "air_gap_mm": [air_gap_mm] if air_gap_mm else None,
+    }
+    focusing = [f"{key}={','.join(f'{v:g}' for v in values)}" for key, values in scene.items() if values]
     emit(simulation, output, to, pace, protocol, [*focusing, *(assignments or ())])
     if focusing and not to:
-        print(f"replay it with --set {focusing[0]}")
+        print(f"replay it with --set {' --set '.join(focusing)}")

@@ -7,21 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from recon_server.core.errors import InputError, ProtocolError
+from recon_server.core.findings import Findings
 from recon_server.core.modality import Assembler, Context, WorkUnit
 from recon_server.core.scan import Chunk, Header
 from recon_server.core.text import quoted
 from recon_server.cs import Options
-from recon_server.cs.arrays import Array
+from recon_server.mwi.assembly.gathering import Samples, chosen_frequencies, frequency_text
 from recon_server.mwi.assembly.grid import Grid, infer_grid
-from recon_server.mwi.corrections.raster import (
-    chosen_frequencies,
-    filled_from_nearest,
-    frequency_text,
-    gather,
-)
+from recon_server.mwi.assembly.repeats import disagreement
+from recon_server.mwi.corrections.background import empty_scene
 from recon_server.mwi.formats import stream
 from recon_server.mwi.formats.stream import Calibration, Points
-from recon_server.mwi.reconstruction.autofocus import MOST_FREQUENCIES
+from recon_server.mwi.reconstruction.layout import image_count, layout_of
+from recon_server.mwi.reconstruction.recovery import MOST_FREQUENCIES
 from recon_server.mwi.reconstruction.unit import RasterUnit, memory_needed
 from recon_server.mwi.settings import MwiSettings
 
@@ -44,7 +42,14 @@ class MwiAssembler(Assembler):
         if self._grid:
             self._require_room(self._grid, 1)
         if settings.focuses:
-            self.expected_images = max(len(settings.depth_mm), 1) * (1 + settings.phase_images)
+            layout = layout_of(self._grid.shape if self._grid else (2, 2), 1, settings)
+            self.expected_images = image_count(layout, 1, settings)
+        for key in settings.doubtful_commas:
+            first, second = getattr(settings, key)
+            context.warn(
+                f"{key} was read as two numbers, {first:g} and {second:g}; if the comma is a decimal mark, "
+                f"write a point, and otherwise [{first:g},{second:g}]"
+            )
 
     @property
     def held_bytes(self) -> int:
@@ -82,7 +87,7 @@ class MwiAssembler(Assembler):
         unit = self._unit(self._settings, preview=False)
         self._report(unit)
         self._points, self._background, self._bytes = [], [], 0
-        self.expected_images = self.expected_images or len(unit.rasters) * (1 + self._settings.phase_images)
+        self.expected_images = image_count(unit.layout, len(unit.rasters), self._settings)
         return [replace(unit, incomplete=interrupted)]
 
     def _with_frequency(self, block: Points) -> Points:
@@ -129,29 +134,22 @@ class MwiAssembler(Assembler):
         if preview:
             frequencies = frequencies[:: -(-len(frequencies) // MOST_FREQUENCIES)]
         self._require_room(grid, len(frequencies))
-        rasters, measured = gather(self._points, grid, frequencies)
+        samples, findings = Samples(self._points, grid, frequencies), Findings()
+        if not preview:
+            _check_repeats(samples, findings)
+        rasters, measured = samples.means(), samples.counts > 0
         usable = measured.any(axis=(1, 2))
         if not usable.any():
             raise InputError("the scan holds no finite sample on its grid")
-        rasters, measured, frequencies = rasters[usable], measured[usable], frequencies[usable]
+        if not usable.all():
+            rasters, measured, frequencies = rasters[usable], measured[usable], frequencies[usable]
         if self._background:
-            rasters -= self._empty_scene(grid, frequencies)
+            rasters -= empty_scene(self._background, grid, frequencies, measured, findings)
         if settings.phase_sign > 0:
             rasters = rasters.conj()
         if self._calibration:
             rasters *= self._calibration.factors(frequencies)[:, None, None]
-        return RasterUnit(rasters, measured, grid, frequencies, settings, preview)
-
-    def _empty_scene(self, grid: Grid, frequencies: Array) -> Array:
-        blocks = self._background
-        if all(np.ptp(positions) == 0 for positions in stream.positions_of(blocks)):  # one sweep serves all
-            corner = {"x_mm": grid.x.first_mm, "y_mm": grid.y.first_mm}
-            blocks = [replace(b, **{k: np.full(len(b), mm) for k, mm in corner.items()}) for b in blocks]
-        rasters, measured = gather(blocks, grid, frequencies)
-        lacking = frequencies[~measured.any(axis=(1, 2))]
-        if lacking.size:
-            raise InputError(f"the background has no point on the scan's grid at {lacking[0]:g} GHz")
-        return filled_from_nearest(rasters, measured)
+        return RasterUnit(rasters, measured, grid, frequencies, settings, preview, findings=findings)
 
     def _require_room(self, grid: Grid, frequencies: int) -> None:
         self._context.require("matrix", max(grid.shape))
@@ -164,6 +162,8 @@ class MwiAssembler(Assembler):
             f"raster: {grid}, {unit.measured.mean():.0%} measured; "
             f"frequencies: {frequency_text(unit.frequencies_ghz)}"
         )
+        if self._grid is None and not self._settings.step_mm:
+            self._context.assume(f"the grid is {grid}", "the coarsest that the positions lie on", "step_mm")
         places = np.array([grid.y.in_steps(y_mm), grid.x.in_steps(x_mm)])
         nearest = np.rint(places)
         outside = ((nearest < 0) | (nearest >= np.array(grid.shape)[:, None])).any(axis=0)
@@ -172,4 +172,17 @@ class MwiAssembler(Assembler):
         if np.mean((np.abs(places - nearest) > 0.35).any(axis=0)) > 0.1:
             self._context.warn(f"many points lie far from the grid ({grid}); check step_mm")
         if self._settings.focuses and not any(block.data.imag.any() for block in self._points):
-            self._context.warn("the samples have no phase, which focusing needs")
+            unit.findings.suspect(
+                "the samples have no phase, which focusing needs; check axes, pair or columns"
+            )
+        if self._settings.permittivity and not self._settings.focuses:
+            self._context.warn("permittivity has no effect without depth_mm or autofocus")
+
+
+def _check_repeats(samples: Samples, findings: Findings) -> None:
+    if (share := disagreement(samples)) is not None:
+        findings.suspect(
+            f"samples that share a position and a frequency were averaged, but differ by {share:.0%} of the "
+            "signal, which is more than noise. They may be of different heights, frequencies or ports, or a "
+            "position has lost its sign; check where, columns, s_parameter and step_mm"
+        )

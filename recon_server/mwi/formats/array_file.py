@@ -1,28 +1,34 @@
 """Rasters in .npy and .mat files, whose geometry the protocol gives."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from recon_server.core.array_files import StoredArray, arrays_in
 from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
 from recon_server.core.text import quoted
 from recon_server.cs.arrays import Array
 from recon_server.mwi.assembly.grid import Axis, Grid
 from recon_server.mwi.formats import units
-from recon_server.mwi.formats.stream import UNKNOWN_GHZ, Points
+from recon_server.mwi.formats.array_axes import is_serpentine, likely_axes
+from recon_server.mwi.formats.stream import UNKNOWN_GHZ, Points, zeros_as_unmeasured
 from recon_server.mwi.settings import MwiSettings
 
 
-def read_array(path: Path, settings: MwiSettings) -> tuple[Points, Grid]:
+def read_array(path: Path, settings: MwiSettings, findings: Findings) -> tuple[Points, Grid]:
     """Samples that are NaN, or exactly 0 in a complex raster, were not measured."""
     if not settings.steps_xy:
         raise InputError("an array has no geometry; set step_mm, and frequency_ghz and depth_mm to focus it")
-    array = _load(path, settings.variable)
+    array = _load(path, settings.variable, findings)
     if array.dtype.kind not in "iufc" or not array.size:
         raise InputError("the array holds no numbers")
-    rasters = _rasters(array, settings)
-    if settings.serpentine:
+    if not settings.axes and array.ndim != 2:
+        array = np.atleast_2d(array.squeeze())
+    as_rasters = partial(_rasters, array, settings=settings, findings=findings)
+    rasters = as_rasters(settings.axes or likely_axes(array, settings, as_rasters, findings))
+    if is_serpentine(rasters, settings, findings):
         rasters[:, 1::2] = rasters[:, 1::2, ::-1].copy()
     count, rows, columns = rasters.shape
     frequencies = np.array(settings.frequency_ghz or [UNKNOWN_GHZ])
@@ -32,22 +38,20 @@ def read_array(path: Path, settings: MwiSettings) -> tuple[Points, Grid]:
         raise InputError(
             f"the array has {count} frequencies; list them all in frequency_ghz, or the ends in band_ghz"
         )
-    if rasters.imag.any(where=np.isfinite(rasters)):
-        rasters[rasters == 0] = np.nan
+    rasters = zeros_as_unmeasured(rasters, findings)
     grid = Grid(Axis(0.0, settings.steps_xy[0], columns), Axis(0.0, settings.steps_xy[1], rows))
     row, column = np.nonzero(~np.isnan(rasters).all(axis=0))
     x_mm, y_mm = grid.x.positions[column], grid.y.positions[row]
     return Points.checked(x_mm, y_mm, frequencies, rasters[:, row, column].T), grid
 
 
-def _rasters(array: Array, settings: MwiSettings) -> Array:
+def _rasters(array: Array, axes: str, settings: MwiSettings, findings: Findings) -> Array:
     """Complex, as (frequency, y, x)."""
-    if not settings.axes and array.ndim > 2:
-        array = array.squeeze()
-    axes = settings.axes or _likely_axes(array, settings)
     has_pair = "p" in axes
-    if len(axes) != array.ndim or len(set(axes)) < len(axes) or not {"x", "y"} <= set(axes):
-        raise InputError(f"axes must name each axis of the shape {array.shape} once, x and y among them")
+    if len(axes) != array.ndim or len(set(axes)) < len(axes) or not {"x", "y"} & set(axes):
+        raise InputError(f"axes must name each axis of the shape {array.shape} once, x or y among them")
+    for lacking in {"x", "y"} - set(axes):  # a line scan
+        array, axes = array[..., None], axes + lacking
     if has_pair and (array.shape[axes.index("p")] != 2 or np.iscomplexobj(array)):
         raise InputError(f"the axis p must hold two real parts, but the array is {array.dtype} {array.shape}")
     array = array.transpose([axes.index(name) for name in "pfyx" if name in axes])
@@ -55,39 +59,20 @@ def _rasters(array: Array, settings: MwiSettings) -> Array:
         first, second = array.astype(np.float64)[:: -1 if settings.pair == "imag-real" else 1]
         if settings.pair.endswith("phase"):
             magnitudes = units.from_decibels(first) if settings.pair == "db-phase" else first
-            array = units.polar(magnitudes, units.in_radians(second, None, settings))
+            array = units.polar(magnitudes, units.in_radians(second, None, settings, findings))
         else:
             array = units.cartesian(first, second)
     return array.astype(np.complex128).reshape(-1, *array.shape[-2:])
 
 
-def _likely_axes(array: Array, settings: MwiSettings) -> str:
-    shape, count = array.shape, len(settings.frequency_ghz)
-    layouts = ["yx", "fyx", "yxf"]
-    if not np.iscomplexobj(array):
-        layouts += ["pyx", "yxp", "pfyx", "fyxp", "yxfp", "fpyx"]
-
-    def fits(axes: str) -> bool:
-        sizes = dict(zip(axes, shape, strict=True))
-        if count:
-            return bool(sizes.get("p", 2) == 2 and sizes.get("f", 1) == count)
-        is_swept = 1 < sizes.get("f", 1) < min(sizes["x"], sizes["y"])
-        return sizes.get("p", 2) == 2 and (is_swept if settings.band_ghz else "f" not in axes)
-
-    fitting = [axes for axes in layouts if len(axes) == len(shape) and fits(axes)]
-    if len(fitting) != 1:
-        raise InputError(
-            f"the array's shape {shape} does not show which axis is which; "
-            "set frequency_ghz or band_ghz to match it, and axes, such as fyx or yxf"
-        )
-    return fitting[0]
-
-
-def _load(path: Path, variable: str | None) -> Array:
+def _load(path: Path, variable: str | None, findings: Findings) -> Array:
     arrays = arrays_in(path)
     if not arrays:
         raise InputError("the array holds no numbers")
-    return arrays["" if "" in arrays else _chosen(arrays, variable)].whole()
+    name = "" if "" in arrays else _chosen(arrays, variable)
+    if len(arrays) > 1 and not variable:
+        findings.assume(f"the raster is the array {quoted(name)}", "no other could be one", "variable")
+    return arrays[name].whole()
 
 
 def _chosen(variables: dict[str, StoredArray], wanted: str | None) -> str:

@@ -5,41 +5,110 @@ import re
 import numpy as np
 
 from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
 from recon_server.core.text import decode_text, quoted
+from recon_server.cs.arrays import Array
 from recon_server.mwi.formats import units
+from recon_server.mwi.formats.csv_columns import Column, column, is_unit
 from recon_server.mwi.formats.stream import Calibration
 from recon_server.mwi.settings import MwiSettings
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,2})?", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,2})?", re.ASCII | re.IGNORECASE)
+_COMMENT = re.compile(r"[#!%]|//")
+_BLOCK_MARK = re.compile(r"\W*(begin|end)\b[\w\s,;]*", re.IGNORECASE)
 
 
-def parse_calibration(raw: bytes, settings: MwiSettings) -> Calibration:
-    text = decode_text(raw, "the file", fallback="cp1252").lower().replace("−", "-")
-    rows: list[list[float]] = []
-    headings = [""]
-    for number, line in enumerate(text.splitlines(), 1):
-        cells = _cells(line.partition("#")[0] if rows else line)
-        words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
-        if words and rows:
-            raise InputError(f"line {number}: {quoted(words[0], 20)} is not a number")
-        if words:
-            headings.append(line)
-        elif cells:
-            rows.append([float(cell.replace(",", ".")) for cell in cells])
+def parse_calibration(raw: bytes, settings: MwiSettings, findings: Findings) -> Calibration:
+    """`settings.phase_unit` counts for a file that states none."""
+    headings, rows = _table(decode_text(raw, "the file", fallback="cp1252").replace("−", "-"))
     if len({len(row) for row in rows}) != 1 or 2 not in (len(rows), len(rows[0])):
         raise InputError("it must hold frequencies and phases, as two columns or two rows")
     frequencies, phases = np.array(rows).T if len(rows[0]) == 2 else np.array(rows)
-    if re.match(r"\W*(ph|ang).*(freq|hz)", headings[-1]):
+    named = _named_columns(headings)
+    if list(named) == ["phase", "frequency"]:
         frequencies, phases = phases, frequencies
     if frequencies.min() <= 0:
         raise InputError("the frequencies must come first, and be above 0")
-    unit = re.search(r"(?<![a-z])[kmg]?hz", headings[-1])
-    # The protocol's phase_unit describes the scan, not this file.
-    radians = np.radians(phases) if re.search("deg|°", headings[-1]) else phases
-    return Calibration(units.in_ghz(frequencies, unit[0] if unit else None, settings), radians)
+    for role, key in (("frequency", "frequency_unit"), ("phase", "phase_unit")):
+        if role in named and named[role].strange_unit and not getattr(settings, key):
+            raise InputError(f"the unit of {quoted(named[role].name)} is not known; set {key}")
+    stated = {role: found.unit for role, found in named.items()}
+    phase_unit = (
+        stated.get("phase") or settings.phase_unit or _likely_unit(phases[np.argsort(frequencies)], findings)
+    )
+    ghz = units.in_ghz(frequencies, stated.get("frequency"), settings, findings)
+    return Calibration(ghz, phases * units.RADIANS[phase_unit])
+
+
+def _table(text: str) -> tuple[list[str], list[list[float]]]:
+    rows: list[list[float]] = []
+    headings = []
+    for number, line in enumerate(text.splitlines(), 1):
+        if _BLOCK_MARK.fullmatch(line):
+            continue
+        cells = _cells(_COMMENT.split(line)[0])
+        words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
+        if words and rows:
+            raise InputError(f"line {number}: {quoted(words[0], 20)} is not a number")
+        if cells and not words:
+            rows.append([float(cell.replace(",", ".")) for cell in cells])
+        elif not rows:
+            headings.append(line)
+    return headings, rows
 
 
 def _cells(line: str) -> list[str]:
     cells = re.findall(r"[^\s;\"]+", line)
     has_decimal_commas = "." not in line and len(cells) > 1 and not any(cell.endswith(",") for cell in cells)
     return cells if has_decimal_commas else re.findall(r"[^\s;,\"]+", line)
+
+
+def _named_columns(headings: list[str]) -> dict[str, Column]:
+    """By role, in their order. Of the lines above the numbers, notes may mention either, or neither."""
+    best: dict[str, Column] = {}
+    best_rank = (False, 0, False)
+    for line in headings:
+        parts = [part for part in re.split(r"[,;\t]", line) if part.strip()]
+        if len(parts) != 2:  # each name runs up to the next one
+            parts = (
+                re.split(r"(?i)\s(?=freq|ph|ang)", line)
+                if re.search("(?i)freq.*(ph|ang)|(ph|ang).*freq", line)
+                else line.split()
+            )
+        columns = [column(index, part) for index, part in enumerate(parts)]
+        named = {str(found.role): found for found in columns if found.role in ("frequency", "phase")}
+        is_row_of_units = all(
+            is_unit(part) and len(part.split()) == 1 for part in parts if part.strip("#!% ")
+        )
+        if (
+            len(named) == 2 == len(best)
+            and is_row_of_units
+            and not any(found.unit for found in best.values())
+        ):
+            best = named
+        elif (
+            named
+            and (
+                rank := (
+                    len(named) == 2,
+                    not _COMMENT.match(line.strip()),
+                    sum(bool(c.unit) for c in named.values()),
+                )
+            )
+            >= best_rank
+        ):
+            best, best_rank = named, rank
+    return best
+
+
+def _likely_unit(phases: Array, findings: Findings) -> str:
+    """Radians, unless the phases wrap as degrees do. `phases` are in the order of their frequencies."""
+    steps = np.abs(np.diff(phases))
+    wraps_at_360 = np.abs(phases).max() <= units.TURN_DEG and (steps > 180).any() and np.median(steps) < 180
+    if wraps_at_360:
+        findings.assume(
+            "the calibration is in degrees", "it states no unit, and wraps after 360", "phase_unit"
+        )
+    else:
+        findings.assume("the calibration is in radians", "it states no unit", "phase_unit")
+    return "deg" if wraps_at_360 else "rad"

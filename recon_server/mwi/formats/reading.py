@@ -1,98 +1,180 @@
 """A file or folder as a scan, with the background and the calibration that the protocol names."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from recon_server.core.array_files import container_of
 from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
 from recon_server.core.scan import Chunk, Scan
-from recon_server.core.text import is_text
+from recon_server.core.text import is_text, quoted
 from recon_server.mwi.assembly.grid import Grid, infer_grid
-from recon_server.mwi.formats import stream, touchstone
+from recon_server.mwi.formats import file_names, stream, sweep_folder
 from recon_server.mwi.formats.array_file import read_array
 from recon_server.mwi.formats.calibration_file import parse_calibration
 from recon_server.mwi.formats.csv_file import parse_csv
 from recon_server.mwi.formats.stream import Points
+from recon_server.mwi.formats.touchstone import is_touchstone
+from recon_server.mwi.formats.unused_columns import account_for_unused
 from recon_server.mwi.settings import MwiSettings
 
 
 @dataclass(frozen=True)
 class _Source:
+    """`settings` have what the reading settled, which holds for the background too.
+
+    An array has no `origin`: its first point lies at 0 only for want of better.
+    """
+
     blocks: Callable[[], Iterator[Points]]
     grid: Callable[[], Grid]
     count: int
+    settings: MwiSettings
+    has_origin: bool = True
 
 
 def read_scan(path: Path, settings: MwiSettings) -> Scan:
-    references: list[Chunk] = []
+    findings = Findings()
+    source = _open(path, settings, findings)
+    grid, references = source.grid(), list[Chunk]()
     if settings.phase_calibration:
-        with _reading("phase_calibration"):
-            references.append(
-                parse_calibration(Path(settings.phase_calibration).read_bytes(), settings).chunk()
-            )
+        with _reading("phase_calibration", settings.phase_calibration) as file:
+            own = _for_the_calibration(path, settings)
+            references.append(parse_calibration(file.read_bytes(), own, findings).chunk())
     if settings.background_file:
-        with _reading("background_file"):
-            for block in _background(Path(settings.background_file), settings):
+        with _reading("background_file", settings.background_file) as file:
+            for block in _background(file, source, findings):
                 references += block.chunks(stream.BACKGROUND)
-    source = _open(path, settings)
 
     def chunks() -> Iterator[Chunk]:
         yield from references
         for block in source.blocks():
             yield from block.chunks()
 
-    return Scan(stream.header_of(source.grid()), chunks, source.count)
+    return findings.attached_to(Scan(stream.header_of(grid), chunks, source.count))
 
 
 @contextmanager
-def _reading(key: str) -> Iterator[None]:
+def _reading(key: str, name: str) -> Iterator[Path]:
     try:
-        yield
-    except OSError as error:
-        raise InputError(f"{key} cannot be read: {error.strerror}") from None
+        yield Path(name)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or "not a file's name"
+        raise InputError(f"{key} cannot be read: {quoted(name, 200)}: {reason}") from None
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
 
 
-def _open(path: Path, settings: MwiSettings) -> _Source:
+def _for_the_calibration(scan: Path, settings: MwiSettings) -> MwiSettings:
+    """`phase_unit` is the scan's, if that has phases with no unit. Only otherwise is it the calibration's."""
+    if settings.phase_unit is None:
+        return settings
+    unset, findings = settings.model_copy(update={"phase_unit": None}), Findings()
+    try:
+        _open(scan, unset, findings)
+    except InputError:
+        return unset
+    return unset if any(guess.key == "phase_unit" for guess in findings.assumptions) else settings
+
+
+def _open(path: Path, settings: MwiSettings, findings: Findings) -> _Source:
     if path.is_dir():
-        files = touchstone.touchstone_files(path)
-        if not files:
-            raise InputError("the folder holds no Touchstone files (.s1p, .s2p ...)")
-        x_mm, y_mm = touchstone.positions(files, settings)
-        return _Source(
-            lambda: touchstone.sweeps(files, x_mm, y_mm, settings),
-            lambda: infer_grid(x_mm, y_mm, settings.steps_xy),
-            len(files),
-        )
-    if touchstone.is_touchstone(path):
+        return _folder(path, settings, findings)
+    if is_touchstone(path):
         raise InputError("a Touchstone file holds one position; give the folder of them")
     if container_of(path):
-        points, grid = read_array(path, settings)
-        return _Source(lambda: iter([points]), lambda: grid, len(points))
+        points, grid = read_array(path, settings, findings)
+        return _Source(lambda: iter([points]), lambda: grid, len(points), settings, has_origin=False)
+    return _table(path, settings, findings, needs_positions=True)
+
+
+def _folder(path: Path, settings: MwiSettings, findings: Findings) -> _Source:
+    beside = {Path(name).resolve() for name in (settings.background_file, settings.phase_calibration) if name}
+    names = {file.name for file in beside if file.parent == path.resolve()}
+    files = [file for file in sweep_folder.sweep_files(path) if file.name not in names]
+    if not files:
+        raise InputError("the folder holds no Touchstone files (.s1p, .s2p, .ts ...), nor a CSV a position")
+    files, settings = sweep_folder.of_one_parameter(files, settings, findings)
+    x_mm, y_mm = file_names.positions([file.stem for file in files], settings, findings)
+    with suppress(InputError):  # for the guesses that all files share; a fault is reported in its turn
+        sweep_folder.read_sweep(files[0], settings, findings)
+    return _Source(
+        lambda: sweep_folder.sweeps(files, x_mm, y_mm, settings, Findings()),
+        cache(lambda: infer_grid(x_mm, y_mm, settings.steps_xy)),
+        len(files),
+        settings,
+    )
+
+
+def _table(path: Path, settings: MwiSettings, findings: Findings, needs_positions: bool) -> _Source:
     content = path.read_bytes()
     if not is_text(content):
         raise InputError("not a CSV table, nor a .npy, .npz, .mat or HDF5 file of a raster")
     table = parse_csv(content, settings)
+    if needs_positions and not table.has_positions:
+        raise InputError(
+            "the columns x_mm and y_mm are needed; set columns.x and columns.y if they have other names, "
+            "or give the folder if each file holds one position"
+        )
+    for guess in table.findings.assumptions:
+        findings.assume(guess.what, guess.evidence, guess.key)
+    grid = cache(lambda: infer_grid(*stream.positions_of(table.blocks), settings.steps_xy))
+    if table.unused:
+        account_for_unused(table, grid(), findings)
+    known = [replace(block, data=stream.zeros_as_unmeasured(block.data, findings)) for block in table.blocks]
 
     def blocks() -> Iterator[Points]:
-        yield from table.blocks
+        yield from known
         if table.fault:
             raise InputError(table.fault)
 
-    return _Source(
-        blocks,
-        lambda: infer_grid(*stream.positions_of(table.blocks), settings.steps_xy),
-        sum(map(len, table.blocks)),
-    )
+    return _Source(blocks, grid, sum(map(len, known)), settings)
 
 
-def _background(path: Path, settings: MwiSettings) -> list[Points]:
-    if not touchstone.is_touchstone(path):
-        return list(_open(path, settings).blocks())
-    frequencies, sweep = touchstone.read_sweep(path, settings)
-    return [Points.checked(np.zeros(1), np.zeros(1), frequencies, sweep[None])]
+def _background(path: Path, scan: _Source, findings: Findings) -> list[Points]:
+    """Read as the scan was. Its guesses would only repeat the scan's."""
+    settings, grid = scan.settings, scan.grid()
+    if is_touchstone(path):
+        frequencies, sweep = sweep_folder.read_sweep(path, settings, Findings())
+        return [Points.checked(np.zeros(1), np.zeros(1), frequencies, sweep[None])]
+    if container_of(path):
+        empty = _open(path, _with_geometry_of(scan), Findings())
+    elif path.is_dir():
+        empty = _folder(path, settings, Findings())
+    else:
+        empty = _table(path, settings, Findings(), needs_positions=False)
+    blocks = list(empty.blocks())
+    if empty.has_origin == scan.has_origin or empty.grid().shape == (1, 1):
+        return blocks
+    shift_x, shift_y = grid.x.first_mm - empty.grid().x.first_mm, grid.y.first_mm - empty.grid().y.first_mm
+    if empty.grid().shape == grid.shape:
+        findings.assume(
+            "the background starts at the scan's first point", "one is a bare array, of the other's shape"
+        )
+        return [replace(block, x_mm=block.x_mm + shift_x, y_mm=block.y_mm + shift_y) for block in blocks]
+    if (
+        max(abs(shift_x) / grid.x.step_mm, abs(shift_y) / grid.y.step_mm) > 0.5
+        or empty.grid().shape == grid.shape[::-1]
+    ):
+        raise InputError(
+            f"it has {empty.grid()} and the scan {grid}. A bare array has no origin, so give both the same "
+            "shape and axes, or save both with positions"
+        )
+    return blocks
+
+
+def _with_geometry_of(scan: _Source) -> MwiSettings:
+    """An array beside a table takes the table's steps and frequencies, where no key gives them."""
+    settings, grid = scan.settings, scan.grid()
+    update: dict[str, object] = {"step_mm": settings.step_mm or (grid.x.step_mm, grid.y.step_mm)}
+    if scan.has_origin and not (settings.frequency_ghz or settings.band_ghz):
+        seen: list[Points] = []
+        with suppress(InputError):  # reported when the scan itself is read
+            seen.extend(scan.blocks())
+        update["frequency_ghz"] = tuple(stream.frequencies_of(seen).tolist()) if seen else ()
+    return settings.model_copy(update=update)

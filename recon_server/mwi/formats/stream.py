@@ -9,10 +9,12 @@ from typing import Any, Self
 import numpy as np
 
 from recon_server.core.errors import InputError, UnsupportedError
+from recon_server.core.findings import Findings
 from recon_server.core.scan import Chunk, Header
 from recon_server.core.text import quoted
 from recon_server.cs.arrays import Array
 from recon_server.mwi.assembly.grid import Axis, Grid
+from recon_server.mwi.formats.units import TURN_RAD
 from recon_server.mwi.settings import MOST_GHZ, MOST_MM
 
 POINTS, BACKGROUND, CALIBRATION = "points", "background", "phase_calibration"
@@ -96,6 +98,15 @@ class Points:
             yield Chunk(kind, vars(part), len(part) if kind == POINTS else 0)
 
 
+def zeros_as_unmeasured(samples: Array, findings: Findings) -> Array:
+    """A complex sample is exactly 0 only where a program left its array empty."""
+    is_zero = samples == 0
+    if not (is_zero.any() and samples.imag.any(where=np.isfinite(samples))):
+        return samples
+    findings.assume("samples that are exactly 0 were not measured", "the others are complex")
+    return np.where(is_zero, np.nan, samples)
+
+
 def merged(blocks: Sequence[Points]) -> list[Points]:
     """With each run of blocks that have the same frequencies as one."""
     runs = (list(run) for _, run in groupby(blocks, lambda block: block.frequency_ghz.tobytes()))
@@ -124,7 +135,9 @@ class Calibration:
         if not (0 < phases.size == frequencies.size and (np.abs([frequencies, phases]) < 1e12).all()):
             raise InputError("a phase calibration needs one finite phase for each of its frequencies")
         order = np.lexsort((phases, frequencies))
-        return cls(frequencies[order], np.unwrap(phases[order]))
+        # Phases that span more than a turn are unwrapped already, and may then be far apart.
+        is_wrapped = phases.size > 2 and np.ptp(phases) < TURN_RAD
+        return cls(frequencies[order], np.unwrap(phases[order]) if is_wrapped else phases[order])
 
     def chunk(self) -> Chunk:
         return Chunk(CALIBRATION, vars(self), 0)

@@ -5,12 +5,16 @@ import math
 import numpy as np
 
 from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.mwi.settings import MwiSettings
 
 MILLIMETRES = {"um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "mil": 0.0254, "in": 25.4}
 GIGAHERTZ = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3}
 RADIANS = {"deg": math.pi / 180, "rad": 1.0}
+TURN_RAD, TURN_DEG = 6.29, 360.1  # with room for rounding
+_MOST_OF_A_TURN_RAD = 5.5
+_LOWEST_HZ, _HIGHEST_GHZ = 3e8, 300  # the microwave band
 
 
 def in_mm(values: Array, unit: str, axis: int, settings: MwiSettings) -> Array:
@@ -19,29 +23,32 @@ def in_mm(values: Array, unit: str, axis: int, settings: MwiSettings) -> Array:
     return values * (steps[axis] if unit == "step" and steps else MILLIMETRES[unit])
 
 
-def in_ghz(values: Array, unit: str | None, settings: MwiSettings) -> Array:
+def in_ghz(values: Array, unit: str | None, settings: MwiSettings, findings: Findings) -> Array:
     unit = unit or settings.frequency_unit
     if unit is None:
-        if values.min() >= 3e8:
-            unit = "hz"
-        elif values.max() <= 300:
-            unit = "ghz"
+        if values.min() >= _LOWEST_HZ:
+            unit, name, evidence = "hz", "Hz", f"they state no unit, and all are above {_LOWEST_HZ:g}"
+        elif values.max() <= _HIGHEST_GHZ:
+            unit, name, evidence = "ghz", "GHz", f"they state no unit, and all are below {_HIGHEST_GHZ:g}"
         else:
             raise InputError(
                 f"the frequency {values.max():g} has no unit; set frequency_unit to hz, khz or mhz"
             )
+        findings.assume(f"frequencies are in {name}", evidence, "frequency_unit")
     return values * GIGAHERTZ[unit]
 
 
-def in_radians(phases: Array, unit: str | None, settings: MwiSettings) -> Array:
+def in_radians(phases: Array, unit: str | None, settings: MwiSettings, findings: Findings) -> Array:
     unit = unit or settings.phase_unit
     if unit is None:
         finite = phases[np.isfinite(phases)]
         largest, span = (np.abs(finite).max(), np.ptp(finite)) if finite.size else (0, 0)
-        if 5.5 < span < 6.29 and largest < 6.29:  # they wrap after one turn
+        if _MOST_OF_A_TURN_RAD < span < TURN_RAD and largest < TURN_RAD:
             unit = "rad"
-        elif largest > 6.29 and span <= 360.1 and largest <= 360.1:
+            findings.assume("phases are in radians", "they state no unit, and wrap after 2π", "phase_unit")
+        elif largest > TURN_RAD and span <= TURN_DEG and largest <= TURN_DEG:
             unit = "deg"
+            findings.assume("phases are in degrees", "they state no unit, and reach past 2π", "phase_unit")
         elif largest:
             raise InputError("the phases could be degrees or radians; set phase_unit to deg or rad")
     return phases * RADIANS[unit or "rad"]

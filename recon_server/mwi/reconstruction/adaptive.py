@@ -1,10 +1,24 @@
-"""Fills in a sparse raster under a DCT prior whose weights are learned from the raster itself.
+"""Fills in a sparse raster by empirical Bayes: a Wiener filter in the DCT, with variances learned from it.
 
-The field is taken as a Gaussian part, with a variance for each DCT coefficient, plus detail that is sparse
-where it is in focus. Douglas-Rachford splitting alternates between that prior and the measured points.
-Its iterate behaves as the field plus white noise of a known power (as in vector AMP: Rangan, Schniter and
-Fletcher 2019), so the variances can be read from it, and the thresholds from its residual.
-Frequencies share the variances and the places of the detail.
+At each frequency the field (y, x) is modelled as
+
+    s = Cᵀa + Σ_d P_d u_d,    a_k ~ N(0, v_k),    u_d sparse,
+
+where C is the 2-D DCT and P_d propagates an image at depth d to the probe. The estimate minimises
+
+    Σ_k |a_k|² / v_k + Σ_d R(u_d)    subject to s = the data at the measured points,
+
+where R is the penalty whose proximal map is the non-negative garrote. The first term holds what is smooth or
+lies along the scan lines, and the second point-like scatterers; the near field has only the first.
+Frequencies share the variances v and the support of u.
+
+Douglas-Rachford splitting alternates between the prior and the measured points. As in vector approximate
+message passing (Rangan, Schniter and Fletcher 2019), its iterate behaves as the field plus white noise, once
+the filter is scaled to as many degrees of freedom as there are data. So v can be re-estimated from the
+iterate by a fixed-point update, and the garrote's threshold from the median of its own input.
+
+The numbers are empirical. `benchmarks/microwave.py` and `microwave_thesis.py` show what they give on the two
+public scans and the simulated plate, which are therefore no independent test of them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,14 +27,23 @@ import numpy as np
 import scipy.fft
 
 from recon_server.cs.arrays import Array, energy, inner
-from recon_server.mwi.corrections.raster import filled_from_nearest
-from recon_server.mwi.reconstruction.focusing import Aperture, rotation
+from recon_server.mwi.assembly.gathering import filled_from_nearest
+from recon_server.mwi.reconstruction.aperture import Aperture
 from recon_server.mwi.reconstruction.spectrum import Smoother, dct, idct
 
-_RELAXATION = 1.7
-_FIRST_LEARNING, _FIRST_DETAIL = 4, 8
-_LEARNING_RATE = 0.4
-_STRICTNESS = 6  # detail must have this many times the median power of the noise
+_RELAXATION = 1.7  # Douglas-Rachford converges below 2, and faster above 1
+# The iterations before which the iterate is still too close to its nearest-neighbour start.
+_FIRST_LEARNING, _FIRST_SCATTERERS = 4, 8
+# Each update of a variance is clipped to this factor and damped by this exponent, since at first the aliases
+# of a regular pattern look like signal.
+_LARGEST_UPDATE, _DAMPING = 2, 0.4
+# The first variances fall as this power of the spatial frequency, which is that of objects with sharp edges,
+# from a knee at this share of the band. Whole lines show less of the spectrum: steeper, smoother.
+_SLOPE, _SLOPE_FOR_LINES, _KNEE = 3, 4, 0.05
+_WIDTH_FOR_LINES, _OFFSETS_FOR_LINES = 0.55, (3, 8)  # as in `Smoother`: across the lines, then along them
+_WHOLE_LINE = 0.9  # of its points
+_MOST_SAMPLED = 0.95  # with all points measured, the filter would pass everything and learn nothing
+_THRESHOLD = 6  # times the noise's median power, at one frequency
 _MARGIN = 16  # pixels beyond the aperture in which scatterers may lie
 _BEAM = 0.7  # a small antenna's two-way pattern, as a power of the obliquity
 
@@ -30,106 +53,114 @@ def iterate(
 ) -> Iterator[Array]:
     """Yields ever better fields (frequency, y, x), from `rasters` that are 0 where not `measured`.
 
-    `depths` says where an early estimate comes into focus. In the near field there are none.
+    `depths` says in which planes an early estimate is sparse. In the near field there are none.
     """
     scale = np.sqrt(energy(rasters).sum(axis=(1, 2)) / measured.sum(axis=(1, 2)))[:, None, None]
     scale = np.where(scale > 0, scale, 1).astype(np.float32)
     data = rasters / scale
     noisy = filled_from_nearest(data, measured)
-    prior = _Variances(measured)
-    layers, step = None, 0
+    wiener = _WienerFilter(measured)
+    scatterers, step = None, 0
     while True:
-        coefficients = dct(noisy - layers.field if layers else noisy)
+        coefficients = dct(noisy - scatterers.field if scatterers else noisy)
         if step >= _FIRST_LEARNING and step % 2:
-            prior.learn(coefficients)
-        residual = idct(coefficients * prior.rejected)
-        if depths and step == _FIRST_DETAIL and (sharp := depths((noisy - residual) * scale)):
-            layers = _Scatterers(aperture, sharp)
-        if layers:
-            residual = layers.update(residual, prior.rejected)
+            wiener.learn(coefficients)
+        residual = idct(coefficients * wiener.precision)
+        if depths and step == _FIRST_SCATTERERS and (sparse := depths((noisy - residual) * scale)):
+            scatterers = _Scatterers(aperture, sparse)
+        if scatterers:
+            residual = scatterers.update(residual, wiener.precision)
         field = noisy - residual
         noisy += _RELAXATION * np.where(measured, data - field, -residual)
         step += 1
         yield field * scale
 
 
-class _Variances:
-    """`rejected` is one minus each coefficient's Wiener gain."""
+class _WienerFilter:
+    """With the noise scaled to 1, a coefficient of variance v has the gain v / (1 + v).
+
+    `precision` is 1 / (1 + v): the inverse variance of the noisy coefficient, and also one minus its gain.
+    """
 
     def __init__(self, measured: Array) -> None:
         rows, columns = measured.shape[1:]
-        self._sampled, self._smooth = min(float(measured.mean()), 0.95), Smoother((rows, columns))
+        self._sampled, self._smooth = min(float(measured.mean()), _MOST_SAMPLED), Smoother((rows, columns))
         # Missing whole lines alias across themselves only, so each wave along them has a noise of its own.
-        whole = [measured.sum() >= 0.9 * measured.any(axis).sum() * measured.shape[axis] for axis in (2, 1)]
-        self._aliased = whole.index(True) if sum(whole) == 1 and min(rows, columns) > 1 else None
-        slope = 3
-        if self._aliased is not None:  # lines show far less of the spectrum than scattered points do
-            self._smooth, slope = Smoother((rows, columns), 0.55, (8, 3) if self._aliased else (3, 8)), 4
+        whole = [
+            measured.sum() >= _WHOLE_LINE * measured.any(axis).sum() * measured.shape[axis] for axis in (2, 1)
+        ]
+        self._aliased_axis = whole.index(True) if sum(whole) == 1 and min(rows, columns) > 1 else None
+        slope = _SLOPE
+        if self._aliased_axis is not None:
+            across, along = _OFFSETS_FOR_LINES
+            offsets = (along, across) if self._aliased_axis else (across, along)
+            self._smooth, slope = Smoother((rows, columns), _WIDTH_FOR_LINES, offsets), _SLOPE_FOR_LINES
         radius = np.hypot(np.arange(rows)[:, None] / rows, np.arange(columns) / columns)
-        self._set(((radius**2 + 0.05**2) ** (-slope / 2)).astype(np.float32))
+        self._set(((radius**2 + _KNEE**2) ** (-slope / 2)).astype(np.float32))
 
     def learn(self, coefficients: Array) -> None:
-        surprise = energy(coefficients).mean(axis=0) * self.rejected + 1e-20
-        ratio = self._smooth(surprise / surprise.mean(self._aliased, keepdims=True))
-        # Small steps, since a regular pattern's aliases look like signal at first.
-        self._set(self._variances * np.clip(ratio, 0.5, 2) ** _LEARNING_RATE)
+        """Where v is right, |coefficient|² / (1 + v) is the same everywhere. Elsewhere it corrects v."""
+        whitened_power = energy(coefficients).mean(axis=0) * self.precision + 1e-20
+        ratio = self._smooth(whitened_power / whitened_power.mean(self._aliased_axis, keepdims=True))
+        self._set(self._variances * np.clip(ratio, 1 / _LARGEST_UPDATE, _LARGEST_UPDATE) ** _DAMPING)
 
     def _set(self, variances: Array) -> None:
-        """Scales them to a noise of 1, at which the filter has as many degrees of freedom as the data."""
+        """Scales them to a noise of 1, at which the mean gain is the measured share of the points."""
         noise, factor = np.ones((1, 1), np.float32), 1e6
         while factor > 1.005:  # bisection of the logarithm
-            freedom = (variances / (variances + noise)).mean(self._aliased, keepdims=True)
-            noise = noise * np.where(freedom > self._sampled, factor, 1 / factor).astype(np.float32)
+            mean_gain = (variances / (variances + noise)).mean(self._aliased_axis, keepdims=True)
+            noise = noise * np.where(mean_gain > self._sampled, factor, 1 / factor).astype(np.float32)
             factor **= 0.5
         self._variances = np.clip(variances / noise, 1e-9, 1e9)
-        self.rejected: Array = 1 / (1 + self._variances)
+        self.precision: Array = 1 / (1 + self._variances)
 
 
-def _shrink(image: Array, change: Array, shape: tuple[int, int]) -> Array:
-    """Keeps of `image + change` the places whose neighbourhood stands out from the change's own noise."""
-    sample = np.sort(energy(change[:, : shape[0] : 2, : shape[1] : 2]).mean(axis=0), axis=None)
+def _garrote(image: Array, gradient_step: Array, shape: tuple[int, int]) -> Array:
+    """Shrinks their sum by its power over all frequencies and 3 x 3 pixels. The step shows the noise."""
+    sample = np.sort(energy(gradient_step[:, : shape[0] : 2, : shape[1] : 2]).mean(axis=0), axis=None)
     noise = sample[sample.size // 2]
-    image = image + change
+    image = image + gradient_step
     power = energy(image).mean(axis=0)
     for axis in (0, 1):
         power = (power + np.roll(power, 1, axis) + np.roll(power, -1, axis)) / 3
     # A mean over frequencies scatters less, so a lower threshold rejects as much.
-    threshold = noise * (1 + (_STRICTNESS - 1) / len(image) ** 0.5)
+    threshold = noise * (1 + (_THRESHOLD - 1) / len(image) ** 0.5)
     kept: Array = image * (np.maximum(power - threshold, 0) / (power + 1e-30))
     return kept
 
 
 class _Scatterers:
-    """The detail, as sparse images in a few planes."""
+    """The sparse images u, and their `field` Σ P u at the probe."""
 
     def __init__(self, aperture: Aperture, depths_mm: Sequence[float]) -> None:
         self._shape, self._padded = aperture.shape, aperture.padded(_MARGIN)
-        obliquity = aperture.obliquity(self._padded)
-        beam = (obliquity**_BEAM).astype(np.float32)
-        self._lenses = [beam * rotation(obliquity * aperture.wavenumbers * depth) for depth in depths_mm]
+        waves = aperture.waves(self._padded)
+        beam = (waves.obliquity**_BEAM).astype(np.float32)
+        self._lenses = [beam * waves.lens(depth) for depth in depths_mm]
         self._images = [np.zeros(beam.shape, np.complex64) for _ in depths_mm]
-        self._passed = (aperture.obliquity() ** (2 * _BEAM)).max(axis=0)
-        self._caution = len(depths_mm) ** 0.5
+        self._beam_power = (aperture.waves().obliquity ** (2 * _BEAM)).max(axis=0)
+        # Planes share the field, so the Lipschitz constant is up to their number times that of one.
+        self._backtracking = len(depths_mm) ** 0.5
         self.field: Array = np.zeros((len(beam), *self._shape), np.complex64)
 
-    def update(self, residual: Array, rejected: Array) -> Array:
+    def update(self, residual: Array, precision: Array) -> Array:
         """One proximal gradient step, with backtracking. Returns what is then left of `residual`."""
         while True:
-            curvature = max(float((self._passed * rejected).max()), 1e-3) * self._caution
-            spectrum = scipy.fft.fft2(residual / curvature, self._padded)
+            lipschitz = max(float((self._beam_power * precision).max()), 1e-3) * self._backtracking
+            spectrum = scipy.fft.fft2(residual / lipschitz, self._padded)
             images = [
-                _shrink(image, scipy.fft.ifft2(spectrum * lens, overwrite_x=True), self._shape)
+                _garrote(image, scipy.fft.ifft2(spectrum * lens, overwrite_x=True), self._shape)
                 for image, lens in zip(self._images, self._lenses, strict=True)
             ]
             total = sum(
                 scipy.fft.fft2(image) * lens.conj() for image, lens in zip(images, self._lenses, strict=True)
             )
             field = scipy.fft.ifft2(total, overwrite_x=True)[:, : self._shape[0], : self._shape[1]]
-            explained = idct(dct(field - self.field) * rejected)
+            explained = idct(dct(field - self.field) * precision)
             moved = sum(energy(new - old).sum() for new, old in zip(images, self._images, strict=True))
-            if not inner(field - self.field, explained) > curvature * moved > 0:
+            if not inner(field - self.field, explained) > lipschitz * moved > 0:
                 break
-            self._caution *= 2
+            self._backtracking *= 2
         self._images, self.field = images, field
         left: Array = residual - explained
         return left

@@ -1,69 +1,133 @@
-"""Finds the depths at which a raster comes into focus."""
+"""Finds the depths at which a raster comes into focus.
+
+A depth's score is its image's sharpness (`sharpness.py`) plus the logarithm of its energy. At one frequency
+the energy is the same at every depth, and the wavefronts' curvature decides. In a wide band the energy peaks
+where the frequencies agree, which places even a target too far away to show any curvature.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array, energy
-from recon_server.mwi.reconstruction.focusing import LIGHT_MM_GHZ, Aperture, planes
-from recon_server.mwi.reconstruction.spectrum import Smoother, dct, idct
+from recon_server.mwi.reconstruction.aperture import Aperture
+from recon_server.mwi.reconstruction.focusing import focus
+from recon_server.mwi.reconstruction.ranging import strongest_range_mm, taper
+from recon_server.mwi.reconstruction.sharpness import (
+    FARTHEST_WIDTHS,
+    MARGIN,
+    detail_of,
+    ladder,
+    least_rise,
+    prominence,
+    refined,
+    sharpness,
+)
 
-MOST_FREQUENCIES = 12
-_MOST_DEPTHS = 120
-_SPECKLE = 2.0  # the sharpness of an image of nothing in particular
+_GROWTH = 0.03  # of the depth, since the depth of focus grows with it
+_MOST_DEPTHS = 240
+_PIXELS_AT_ONCE = 1 << 21
+_CELLS_PAST_THE_ECHO = 3
+_REACH = 0.4  # of a depth that the user gave, plus a wavelength: how far it may move
+_TAPERED_FREQUENCIES = 5  # from this many, the sidelobes in range are peaks worth suppressing
+_CLEAR = 1.5  # times `least_rise`; between the two, the depth is used with a warning
 
 
-class DepthSearch:
-    """Sharpness is the kurtosis of the focused image.
+@dataclass(frozen=True)
+class _Curves:
+    """`peakedness` is the score with kurtosis, which shows weak points beside strong ones better."""
 
-    The spectrum is flattened first, or else broad reflections and line offsets would outweigh the detail.
-    """
+    depths_mm: list[float]
+    score: Array
+    peakedness: Array
 
-    def __init__(self, field: Array, aperture: Aperture) -> None:
-        some = slice(None, None, -(-len(field) // MOST_FREQUENCIES))
-        self._aperture = aperture.at(some)
-        coefficients = dct(field[some])
-        coefficients[:, 0, 0] = 0
-        coefficients /= np.abs(coefficients).max() or 1
-        power = Smoother(aperture.shape)(energy(coefficients).mean(axis=0))
-        self._field = idct(coefficients / np.sqrt(power + 1e-3 * power.mean() + 1e-20))
-        self._ladder = self._depths()
-        self._sharpness = self._measure(self._ladder)
 
-    def peaks(self) -> list[float]:
-        """The depths at which something comes clearly into focus, sharpest first."""
-        middle = self._sharpness[1:-1]
-        is_peak = (
-            (middle > self._sharpness[:-2]) & (middle >= self._sharpness[2:]) & (middle > 1.5 * _SPECKLE)
+def focused_depths(
+    field: Array, aperture: Aperture, given_mm: Sequence[float], findings: Findings
+) -> list[float]:
+    """The focus nearest each given depth, or with none the best of all. `field` is (frequency, y, x)."""
+    detail = detail_of(field)
+    if not given_mm:
+        return [_sharpest(detail, aperture, findings)]
+    return [_nearest(detail, aperture, depth, findings) for depth in given_mm]
+
+
+def _sharpest(detail: Array, aperture: Aperture, findings: Findings) -> float:
+    curves = _measured(detail, aperture, *_searched_mm(detail, aperture))
+    best = int(curves.score.argmax())
+    rise, depth = prominence(curves.score, best), refined(curves.depths_mm, curves.score, best)
+    if rise < least_rise(aperture):
+        raise InputError(
+            f"autofocus found no depth in focus up to {curves.depths_mm[-1]:.0f} mm; "
+            "try the other phase_sign, or set depth_mm"
         )
-        places = (1 + np.flatnonzero(is_peak)).tolist()
-        return [self._refined(place) for place in sorted(places, key=lambda place: -self._sharpness[place])]
+    if rise < _CLEAR * least_rise(aperture):
+        findings.warn(f"autofocus found no clear focus: {depth:g} mm is only a little sharper; set depth_mm")
+    findings.assume(f"the target lies at {depth:g} mm", "autofocus found it sharpest there", "depth_mm")
+    return depth
 
-    def nearest_peak(self, depth_mm: float) -> float:
-        """The peak that lies uphill of `depth_mm`, or that depth if the slope leads to none."""
-        place = int(np.abs(self._ladder - depth_mm).argmin())
-        while 0 < place < len(self._ladder) - 1:
-            step = int(self._sharpness[place - 1 : place + 2].argmax()) - 1
-            if step == 0:
-                return self._refined(place)
-            place += step
-        return depth_mm
 
-    def _depths(self) -> Array:
-        """From the aperture to twice its width, in steps that grow with the depth of focus."""
-        width = max(np.multiply(self._aperture.shape, self._aperture.spacing_mm))
-        wavelength = LIGHT_MM_GHZ / self._aperture.frequencies_ghz.max()
-        depths = [0.0]
-        while depths[-1] < 2 * width and len(depths) < _MOST_DEPTHS:
-            depths.append(depths[-1] + max(wavelength / 2, 0.04 * depths[-1]))
-        return np.array(depths)
+def _searched_mm(detail: Array, aperture: Aperture) -> tuple[float, float]:
+    """As far as curvature tells; or to the strongest echo, where the sweep is fine enough to place it."""
+    medium, farthest = aperture.medium, FARTHEST_WIDTHS * aperture.width_mm
+    if len(detail) < _TAPERED_FREQUENCIES or aperture.unambiguous_mm < medium.range_mm(aperture.width_mm):
+        return 0.0, farthest
+    echo = strongest_range_mm(detail, aperture)
+    last = medium.depth_at(echo + _CELLS_PAST_THE_ECHO * aperture.range_cell_mm)
+    if aperture.unambiguous_mm < medium.range_mm(farthest):  # the echo may have come round once
+        return 0.0, max(last, farthest)
+    last = min(last, max(farthest, medium.depth_at(2 * echo)))
+    return max(last - _MOST_DEPTHS * _largest_step_mm(aperture), 0.0), last
 
-    def _measure(self, depths: Sequence[float] | Array) -> Array:
-        images = planes(self._field, self._aperture, list(depths), self._aperture.padded(16))
-        powers = (energy(image).astype(float) for image in images)
-        return np.array([np.mean(power**2) / (power.mean() ** 2 or 1) for power in powers])
 
-    def _refined(self, place: int) -> float:
-        near = slice(place - 1, place + 2)
-        curve = np.polyfit(self._ladder[near] - self._ladder[place], np.log(self._sharpness[near] + 1e-9), 2)
-        return round(float(self._ladder[place] - (curve[1] / (2 * curve[0]) if curve[0] < 0 else 0)), 2)
+def _nearest(detail: Array, aperture: Aperture, depth_mm: float, findings: Findings) -> float:
+    reach = _REACH * depth_mm + aperture.wavelength_mm
+    curves = _measured(detail, aperture, max(depth_mm - reach, 0), depth_mm + reach)
+    start = int(np.abs(np.subtract(curves.depths_mm, depth_mm)).argmin())
+    for curve in (curves.score, curves.peakedness):
+        top = _uphill(curve, start)
+        if prominence(curve, top) > least_rise(aperture) / 2:
+            found = refined(curves.depths_mm, curve, top)
+            findings.assume(
+                f"the target near {depth_mm:g} mm lies at {found:g} mm", "it is sharpest there", "autofocus"
+            )
+            return found
+    findings.warn(f"autofocus found no clear focus near depth_mm = {depth_mm:g}, and kept that depth")
+    return depth_mm
+
+
+def _uphill(curve: Array, place: int) -> int:
+    """Looks two steps either way, so that a ripple does not stop the climb."""
+    while True:
+        first = max(place - 2, 0)
+        best = first + int(curve[first : place + 3].argmax())
+        if not curve[best] > curve[place]:
+            return place
+        place = best
+
+
+def _largest_step_mm(aperture: Aperture) -> float:
+    return aperture.range_cell_mm / 2 / float(aperture.medium.indices.max())
+
+
+def _measured(detail: Array, aperture: Aperture, first_mm: float, last_mm: float) -> _Curves:
+    fewest_mm = (last_mm - first_mm) / _MOST_DEPTHS
+    step = max(aperture.wavelength_mm / 4 / float(aperture.medium.indices.max()), fewest_mm)
+    depths = ladder(first_mm, last_mm, step, _GROWTH, max(_largest_step_mm(aperture), fewest_mm))
+    if len(detail) >= _TAPERED_FREQUENCIES:
+        detail = detail * taper(len(detail))[:, None, None]
+    # The energy is taken over the padding too, since a blurred image spreads into it.
+    whole = replace(aperture, shape=aperture.padded(MARGIN))
+    rows, columns = aperture.shape
+    padded = np.pad(detail, [(0, 0), (0, whole.shape[0] - rows), (0, whole.shape[1] - columns)])
+    batch, scores = max(_PIXELS_AT_ONCE // padded[0].size, 1), []
+    for start in range(0, len(depths), batch):
+        images = focus(padded, whole, depths[start : start + batch], whole.shape)
+        level = np.log(energy(images).mean(axis=(1, 2), dtype=float) + 1e-60)
+        power = energy(images[:, :rows, :columns]).astype(float) + 1e-60
+        kurtosis = np.mean(power**2, axis=(1, 2)) / np.mean(power, axis=(1, 2)) ** 2
+        scores.append([level + sharpness(images[:, :rows, :columns]), level + np.log(kurtosis) / 2])
+    return _Curves(depths, *np.concatenate(scores, axis=1))

@@ -7,7 +7,7 @@ import scipy.fft
 
 from recon_server.cs import Operator
 from recon_server.cs.arrays import Array
-from recon_server.mwi.reconstruction.focusing import Aperture, rotation
+from recon_server.mwi.reconstruction.aperture import Aperture, rotation
 
 
 class RasterModel(Operator):
@@ -21,7 +21,7 @@ class RasterModel(Operator):
         self.shape, self.dtype, self._measured = measured.shape, np.dtype(np.complex64), measured
         self._lens = None
         if depth_mm:
-            self._lens = rotation(aperture.obliquity(aperture.shape) * aperture.wavenumbers * depth_mm)[0]
+            self._lens = rotation(aperture.waves(aperture.shape).phase(depth_mm))[0]
 
     def field(self, x: Array) -> Array:
         """What a full raster would measure."""

@@ -10,16 +10,17 @@ import numpy as np
 
 from recon_server.cs import Problem, solve
 from recon_server.cs.arrays import Array, norm
-from recon_server.mwi.corrections.raster import filled_from_nearest
+from recon_server.mwi.assembly.gathering import filled_from_nearest
 from recon_server.mwi.reconstruction import adaptive
-from recon_server.mwi.reconstruction.autofocus import MOST_FREQUENCIES, DepthSearch
-from recon_server.mwi.reconstruction.focusing import Aperture
+from recon_server.mwi.reconstruction.aperture import Aperture
 from recon_server.mwi.reconstruction.model import RasterModel
+from recon_server.mwi.reconstruction.scatterer_planes import scatterer_depths
 from recon_server.mwi.settings import ADAPTIVE, MwiSettings
 
+MOST_FREQUENCIES = 12  # that share one prior: a wider band's spectra differ too much, and take more memory
 _ITERATIONS, _TOLERANCE = 40, 2e-3
 _LEARNING_ITERATIONS = 24  # until then the prior is still moving, however small the change
-_MOST_PLANES = 3
+_MOST_PLANES = 3  # each costs two FFTs an iteration
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,11 @@ def recover(
 def _adaptively(
     rasters: Array, measured: Array, aperture: Aperture, settings: MwiSettings, cancelled: Callable[[], bool]
 ) -> Recovery:
+    if measured.all():  # as beside a frequency with a glitch
+        return Recovery(rasters, {"solver": ADAPTIVE})
+
     def sharp_depths(early: Array) -> list[float]:
-        return DepthSearch(early, aperture).peaks()[:_MOST_PLANES]
+        return scatterer_depths(early, aperture)[:_MOST_PLANES]
 
     history: dict[str, list[float]] = defaultdict(list)
     tolerance = _TOLERANCE if settings.tolerance is None else settings.tolerance
@@ -78,7 +82,8 @@ def _by_named_solver(
     """Each frequency on its own, with the prior on its image at the middle depth."""
     depths = sorted(settings.depth_mm)
     if settings.autofocus and not depths:
-        depths = DepthSearch(filled_from_nearest(rasters, measured), aperture).peaks()[:1]
+        some = slice(None, None, -(-len(rasters) // MOST_FREQUENCIES))
+        depths = scatterer_depths(filled_from_nearest(rasters[some], measured[some]), aperture.at(some))[:1]
     depth = depths[len(depths) // 2] if depths else 0.0
     is_wavelet = bool(settings.wavelet or settings.levels)
     options = _sharing_time(settings, len(rasters)).with_defaults(

@@ -1,43 +1,69 @@
 """One raster, or a preview of it, as a unit of work."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from recon_server.core.errors import InputError
-from recon_server.core.image import Image, Plane, Series
+from recon_server.core.findings import Findings
 from recon_server.core.modality import UnitResult, WorkUnit
 from recon_server.cs.arrays import Array
 from recon_server.mwi.assembly.grid import Grid
-from recon_server.mwi.corrections.raster import mean_of, without_line_offsets
-from recon_server.mwi.formats.stream import UNKNOWN_GHZ
-from recon_server.mwi.reconstruction.autofocus import MOST_FREQUENCIES, DepthSearch
-from recon_server.mwi.reconstruction.focusing import Aperture, focus
-from recon_server.mwi.reconstruction.recovery import recover
+from recon_server.mwi.corrections import level as levels
+from recon_server.mwi.corrections.line_offsets import levelled
+from recon_server.mwi.corrections.raster import Raster
+from recon_server.mwi.corrections.steps import corrected
+from recon_server.mwi.labels.images import Labeller
+from recon_server.mwi.reconstruction import checks
+from recon_server.mwi.reconstruction.aperture import Aperture
+from recon_server.mwi.reconstruction.autofocus import focused_depths
+from recon_server.mwi.reconstruction.focusing import focus
+from recon_server.mwi.reconstruction.layout import SECTION_ROWS, Layout, layout_of, section_around
+from recon_server.mwi.reconstruction.medium import Medium
+from recon_server.mwi.reconstruction.recovery import MOST_FREQUENCIES, Recovery, recover
 from recon_server.mwi.settings import MwiSettings
 
-_SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
-_PHASE_STEP_RAD = 1e-4
-_MRD_MAGNITUDE, _MRD_PHASE = 1, 2
 _EDGE_LINES = 4  # how far the image reaches past the last measured line
-_LARGE_OFFSET = 20
+# Bytes for each point of the padded raster.
+_BYTES_A_FREQUENCY, _BYTES_A_RECOVERED_FREQUENCY, _BYTES_AN_IMAGE = 120, 180, 64
+_AUTOFOCUS_BYTES = 100 << 20
 
 
 def memory_needed(grid: Grid, frequencies: int, settings: MwiSettings) -> int:
     rows, columns = grid.shape
     images = max(len(settings.depth_mm), 1) if settings.focuses else frequencies
-    working = 180 * min(frequencies, MOST_FREQUENCIES) + 100
-    return (rows + 32) * (columns + 32) * (100 * frequencies + working + 40 * images) + 24 * max(
-        rows, columns
-    ) ** 2
+    per_point = (
+        _BYTES_A_FREQUENCY * (frequencies + 1)
+        + _BYTES_A_RECOVERED_FREQUENCY * min(frequencies, MOST_FREQUENCIES)
+        + _BYTES_AN_IMAGE * images
+    )
+    smoothing = 24 * max(rows, columns) ** 2
+    section = _BYTES_AN_IMAGE * SECTION_ROWS * rows * columns * (min(rows, columns) == 1)
+    return (
+        (rows + 32) * (columns + 32) * per_point + smoothing + section + _AUTOFOCUS_BYTES * settings.autofocus
+    )
+
+
+@dataclass(frozen=True)
+class _Filled:
+    """A raster with every point, as `scale` · (`variation` + `level`), so that single precision holds it."""
+
+    variation: Array
+    level: Array
+    scale: float
+    aperture: Aperture
 
 
 @dataclass
 class RasterUnit(WorkUnit):
-    """`rasters` and `measured` are (frequency, y, x); every frequency has a measured point."""
+    """`rasters` and `measured` are (frequency, y, x); every frequency has a measured point.
+
+    `findings` are what the assembler had to say of this raster.
+    """
 
     rasters: Array
     measured: Array
@@ -46,6 +72,7 @@ class RasterUnit(WorkUnit):
     settings: MwiSettings
     preview: bool = False
     incomplete: bool = False
+    findings: Findings = field(default_factory=Findings)
 
     @property
     def label(self) -> str:
@@ -55,88 +82,102 @@ class RasterUnit(WorkUnit):
     def memory_bytes(self) -> int:
         return memory_needed(self.grid, len(self.frequencies_ghz), self.settings)
 
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.grid.shape, len(self.frequencies_ghz), self.settings)
+
+    def assess(self) -> Findings:
+        findings = deepcopy(self.findings)
+        checks.check_content(corrected(self._reached(), self.settings, findings), findings)
+        return findings
+
     def reconstruct(self, cancelled: Callable[[], bool], carry: Any = None) -> UnitResult:
-        settings, warnings = self.settings, []
-        # What a stopped scan never reached stays empty, and does not count as sparsely sampled.
-        reached = np.s_[:, _extent(self.measured.any(axis=(0, 2))), _extent(self.measured.any(axis=(0, 1)))]
-        measured = self.measured[reached]
-        rasters = without_line_offsets(self.rasters[reached], measured, settings.line_offsets)
-        level = mean_of(rasters, measured)
-        rasters = (rasters - level) * measured
-        scale = float(np.abs(rasters).max()) or 1.0
-        aperture = Aperture(measured.shape[1:], self.grid.spacing_mm, self.frequencies_ghz)
-        recovery = recover((rasters / scale).astype(np.complex64), measured, aperture, settings, cancelled)
-        rasters = without_line_offsets(recovery.rasters, np.ones_like(measured), settings.line_offsets)
-        if settings.background == "mean" or (settings.background == "auto" and settings.focuses):
-            rasters = rasters - rasters.mean(axis=(1, 2), keepdims=True)
+        findings = deepcopy(self.findings)
+        raster = corrected(self._reached(), self.settings, findings)
+        checks.check_content(raster, findings)
+        filled, recovery = self._filled_in(raster, cancelled, findings)
+        if self.settings.focuses:
+            depths = self._depths(filled, findings)
+            values = self._focused(filled, depths, findings) if depths else None
         else:
-            if settings.background == "auto" and np.abs(level).min() / scale > _LARGE_OFFSET * rasters.std():
-                warnings.append("a constant offset dwarfs the raster's detail; background=mean removes it")
-            rasters = rasters + level / scale
-        field = np.zeros(self.measured.shape, np.complex64)
-        field[reached] = rasters
+            depths, values = [], self._near_field(filled, findings)
+        images = [] if values is None else list(self._labeller(recovery, filled.scale).images(values, depths))
+        result = UnitResult(images, history=recovery.history)
+        return result if self.preview else result.with_findings(findings, self.label)
 
-        sampled = {**recovery.method, "sampled": float(self.measured.mean())}
-        if settings.focuses:
-            depths = self._depths(rasters, aperture)
-            whole = Aperture(self.grid.shape, self.grid.spacing_mm, self.frequencies_ghz)
-            field = focus(field, whole, depths)
-            views = [(self.frequencies_ghz, depth) for depth in depths]
-        else:
-            views = [(frequency, 0.0) for frequency in self.frequencies_ghz[:, None]]
-        images = list(self._images(field, scale, views, sampled))
-        return UnitResult(images, [] if self.preview else warnings, recovery.history)
+    @property
+    def _extent(self) -> tuple[slice, slice, slice]:
+        """What a stopped scan never reached stays empty, and does not count as sparsely sampled."""
+        return slice(None), _lines(self.measured.any(axis=(0, 2))), _lines(self.measured.any(axis=(0, 1)))
 
-    def _depths(self, rasters: Array, aperture: Aperture) -> list[float]:
-        if not self.settings.autofocus:
-            return list(self.settings.depth_mm)
-        search = DepthSearch(rasters.astype(np.complex64), aperture)
-        depths = [search.nearest_peak(depth) for depth in self.settings.depth_mm] or search.peaks()[:1]
-        if not (depths or self.preview):
-            raise InputError("autofocus found no depth in focus; try the other phase_sign, or set depth_mm")
+    def _reached(self) -> Raster:
+        measured = self.measured[self._extent]
+        aperture = Aperture(
+            measured.shape[1:], self.grid.spacing_mm, self.frequencies_ghz, Medium.of(self.settings)
+        )
+        return Raster(self.rasters[self._extent], measured, aperture)
+
+    def _filled_in(
+        self, raster: Raster, cancelled: Callable[[], bool], findings: Findings
+    ) -> tuple[_Filled, Recovery]:
+        scale = float(np.abs(raster.variation).max()) or 1.0
+        known = (raster.variation / scale).astype(np.complex64)
+        recovery = recover(known, raster.measured, raster.aperture, self.settings, cancelled)
+        checks.check_fit(known, recovery.rasters, raster.measured, findings)
+        # The points that were filled in bring line offsets of their own.
+        variation = levelled(recovery.rasters, np.ones_like(raster.measured), self.settings.line_offsets)
+        return _Filled(variation, raster.level / scale, scale, raster.aperture), recovery
+
+    def _near_field(self, filled: _Filled, findings: Findings) -> Array:
+        if self.settings.background == "auto":
+            levels.warn_of_offset(filled.variation, filled.level, findings)
+        return self._on_the_grid(filled, with_level=self.settings.background != "mean")
+
+    def _depths(self, filled: _Filled, findings: Findings) -> list[float]:
+        depths = list(self.settings.depth_mm)
+        if self.settings.autofocus:
+            try:
+                depths = focused_depths(filled.variation, filled.aperture, depths, findings)
+            except InputError:
+                if not self.preview:  # which may have too few points yet
+                    raise
+        if self.layout is Layout.SECTION and len(depths) == 1:
+            return section_around(depths[0], filled.aperture, findings)
         return depths
 
-    def _images(
-        self, values: Array, scale: float, views: list[tuple[Array, float]], method: dict[str, Any]
-    ) -> Iterator[Image]:
-        is_focused = self.settings.focuses
-        name = f"Microwave {'focused' if is_focused else 'near-field'}{' preview' * self.preview}"
-        common: dict[str, Any] = {"key": (self.grid.shape,), "in_patient_space": False}
-        magnitudes = np.abs(values) * np.float32(scale)
-        # A near-field raster varies little about its level, so it needs a signed series' window, which
-        # does not start at 0.
-        kinds = [(Series(name, "OT", _SECONDARY_CAPTURE, signed=not is_focused, **common), magnitudes)]
-        if self.settings.phase_images and not self.preview:
-            series = Series(
-                f"{name} phase", "OT", _SECONDARY_CAPTURE, signed=True, step=_PHASE_STEP_RAD, **common
-            )
-            kinds.append((series, np.angle(values)))
-        for (series, stack), mrd_type in zip(kinds, (_MRD_MAGNITUDE, _MRD_PHASE), strict=False):
-            for number, (pixels, (frequencies, depth)) in enumerate(zip(stack, views, strict=True), 1):
-                attributes: dict[str, Any] = {
-                    "ConversionType": "WSD",
-                    "ImageType": ["DERIVED", "SECONDARY", "PHASE" if mrd_type == _MRD_PHASE else "MAGNITUDE"],
-                }
-                geometry = {}
-                if frequencies[0] != UNKNOWN_GHZ:
-                    attributes["ImagingFrequency"] = 1000 * float(frequencies.mean())
-                    geometry["frequency_ghz"] = "..".join(f"{f:.8g}" for f in np.unique(frequencies[[0, -1]]))
-                if is_focused:
-                    attributes["SliceLocation"], geometry["depth_mm"] = depth, f"{depth:g}"
-                yield Image(
-                    pixels,
-                    series,
-                    number,
-                    Plane(self.grid.spacing_mm, centre_mm=(0.0, 0.0, depth)),
-                    method | geometry,
-                    attributes,
-                    {"image_type": mrd_type},
-                    preview=self.preview,
-                    incomplete=self.incomplete,
-                )
+    def _focused(self, filled: _Filled, depths: list[float], findings: Findings) -> Array:
+        whole, background = replace(filled.aperture, shape=self.grid.shape), self.settings.background
+        varying = self._on_the_grid(filled, with_level=False)
+        images = focus(self._on_the_grid(filled, True) if background == "none" else varying, whole, depths)
+        plane = int(np.abs(images).max(axis=(1, 2)).argmax())
+        if not self.preview:
+            checks.check_focus(varying[self._extent], filled.aperture, depths, images[plane], findings)
+        if background == "auto" and levels.is_target_s(
+            varying, filled.level, whole, depths[plane], images[plane], findings
+        ):
+            return focus(self._on_the_grid(filled, with_level=True), whole, depths)
+        return images
+
+    def _on_the_grid(self, filled: _Filled, with_level: bool) -> Array:
+        level = filled.level if with_level else -filled.variation.mean(axis=(1, 2), keepdims=True)
+        whole = np.zeros(self.measured.shape, np.complex64)
+        whole[self._extent] = filled.variation + level
+        return whole
+
+    def _labeller(self, recovery: Recovery, scale: float) -> Labeller:
+        return Labeller(
+            layout=self.layout,
+            grid=self.grid,
+            frequencies_ghz=self.frequencies_ghz,
+            settings=self.settings,
+            method={**recovery.method, "sampled": float(self.measured.mean())},
+            scale=scale,
+            preview=self.preview,
+            incomplete=self.incomplete,
+        )
 
 
-def _extent(occupied: ArrayLike) -> slice:
+def _lines(occupied: ArrayLike) -> slice:
     lines = np.flatnonzero(occupied)
     reach = max(_EDGE_LINES, 2 * int(np.diff(lines).max(initial=0)))
     return slice(max(lines[0] - reach, 0), lines[-1] + reach + 1)

@@ -1,0 +1,116 @@
+"""The delay τ of cables and antenna, which multiplies every echo by exp(-j2πfτ).
+
+A scan tells a target's distance twice. The curvature of its wavefront gives the depth at which each single
+frequency is sharp, and no delay changes that. The slope of its phase over frequency gives that depth plus
+cτ/2. So the delay is what makes the frequencies agree at the depth where they are sharp. It is removed only
+if the image is then clearly sharper than at the depth where they agree without it. A far or featureless
+target shows no curvature, and there the delay cannot be told.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recon_server.core.findings import Findings
+from recon_server.cs.arrays import Array, energy
+from recon_server.mwi.corrections.raster import Raster
+from recon_server.mwi.formats.stream import UNKNOWN_GHZ
+from recon_server.mwi.reconstruction import ranging
+from recon_server.mwi.reconstruction.aperture import LIGHT_MM_GHZ, Aperture, rotation
+from recon_server.mwi.reconstruction.focusing import each_frequency
+from recon_server.mwi.reconstruction.sharpness import (
+    FARTHEST_WIDTHS,
+    MARGIN,
+    by_curvature,
+    detail_of,
+    ladder,
+    least_rise,
+    prominence,
+    refined,
+    sharpness,
+)
+from recon_server.mwi.settings import MwiSettings
+
+_GROWTH = 0.07  # of the depth, between the depths that are tried
+_BRIGHTEST_PIXELS = 200
+_HARMLESS_CELLS = 0.25  # a shift of a quarter of a range cell costs a tenth of the peak
+_SAME_DEPTH = 0.1  # curvature gives a depth to within about this share of it
+_MOST_REPEATS = 4  # of a coarse sweep's echo, which could each be the real one
+
+
+def without_delay(raster: Raster, settings: MwiSettings, findings: Findings) -> Raster:
+    aperture, delay_ns = raster.aperture, settings.delay_ns
+    if delay_ns and aperture.frequencies_ghz[0] == UNKNOWN_GHZ:
+        findings.warn("delay_ns has no effect, since the scan states no frequency; set frequency_ghz")
+    # A calibration is the user's own account of the cables.
+    if delay_ns is None and settings.focuses and len(raster.values) > 1 and not settings.phase_calibration:
+        delay_ns = _estimated(raster, settings, findings)
+    if not delay_ns:
+        return raster
+    turns = np.exp(2j * np.pi * aperture.frequencies_ghz * delay_ns)
+    return replace(raster, values=raster.values * turns[:, None, None])
+
+
+def _estimated(raster: Raster, settings: MwiSettings, findings: Findings) -> float | None:
+    aperture, variation = raster.aperture, raster.variation
+    detail = detail_of(variation / (np.abs(variation).max() or 1))
+    if (depth_mm := _depth_by_curvature(detail, aperture)) is None:
+        return None
+    excess_mm, image = _excess_range(detail, aperture, depth_mm)
+    if abs(excess_mm) < _HARMLESS_CELLS * aperture.range_cell_mm:
+        return None
+    if sharpness(image) - _sharpness_without(detail, aperture, depth_mm, excess_mm) < least_rise(aperture):
+        return None
+    asked_mm = min(
+        () if settings.volume else settings.depth_mm, key=lambda mm: abs(mm - depth_mm), default=np.inf
+    )
+    if abs(asked_mm - depth_mm) < _SAME_DEPTH * depth_mm:  # the user's ruler is better than the curvature
+        depth_mm = asked_mm
+        excess_mm, _ = _excess_range(detail, aperture, depth_mm)
+    if excess_mm < -aperture.medium.range_mm(depth_mm):  # no echo comes back before it has left
+        excess_mm += aperture.unambiguous_mm
+    delay_ns = round(2 * excess_mm / LIGHT_MM_GHZ, 4)
+    evidence = f"the frequencies are sharp at {depth_mm:.0f} mm, and agree there with this delay"
+    findings.assume(f"the echoes are delayed by {delay_ns:.3f} ns", evidence, "delay_ns")
+    findings.warn(
+        f"the frequencies cancel at {depth_mm:.0f} mm, where the target is sharp, so a delay of "
+        f"{delay_ns:.3f} ns was removed. If a cable causes it, set delay_ns; "
+        "if the target lies in a material, set permittivity"
+    )
+    return delay_ns
+
+
+def _depth_by_curvature(detail: Array, aperture: Aperture) -> float | None:
+    bands, few = ranging.in_few_bands(detail, aperture)
+    step_mm = aperture.wavelength_mm / 3 / float(aperture.medium.indices.max())
+    depths = ladder(0, FARTHEST_WIDTHS * aperture.width_mm, step_mm, _GROWTH)
+    curve = by_curvature(bands, few, depths)
+    best = int(curve.argmax())
+    return refined(depths, curve, best) if prominence(curve, best) > least_rise(aperture) else None
+
+
+def _excess_range(detail: Array, aperture: Aperture, depth_mm: float) -> tuple[float, Array]:
+    """How much farther than that depth the frequencies place what is sharp there, and its image."""
+    (images,) = each_frequency(detail, aperture, [depth_mm], aperture.padded(MARGIN))
+    pixels = images.reshape(len(images), -1)
+    brightest = pixels[:, np.argsort(energy(pixels).sum(axis=0))[-_BRIGHTEST_PIXELS:]]
+    ranges = ranging.ranges_mm(aperture)
+    peakedness = np.square(energy(ranging.compressed(brightest, aperture, ranges)), dtype=float).sum(axis=1)
+    best, step = int(peakedness.argmax()), float(ranges[1])
+    around = np.log(peakedness.take([best - 1, best, best + 1], mode="wrap") + 1e-300)
+    excess_mm = float(ranges[best]) + refined([-step, 0, step], around, 1)
+    if excess_mm > aperture.unambiguous_mm / 2:
+        excess_mm -= aperture.unambiguous_mm
+    return excess_mm, np.tensordot(rotation(aperture.wavenumbers.ravel() * excess_mm), images, 1)
+
+
+def _sharpness_without(detail: Array, aperture: Aperture, depth_mm: float, excess_mm: float) -> float:
+    """The best that no delay gives: at the depths where the frequencies then agree."""
+    medium = aperture.medium
+    repeats = (
+        medium.range_mm(depth_mm) + excess_mm + aperture.unambiguous_mm * np.arange(-1, _MOST_REPEATS - 1)
+    )
+    depths = [medium.depth_at(range_mm) for range_mm in repeats if range_mm > 0]
+    near = [depths[0], *(mm for mm in depths[1:] if mm < FARTHEST_WIDTHS * aperture.width_mm)]
+    stacks = each_frequency(detail, aperture, near, aperture.padded(MARGIN))
+    return max(float(sharpness(images.sum(axis=0))) for images in stacks)

@@ -1,0 +1,115 @@
+"""A folder with one analyser file for each position, in Touchstone or CSV."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
+from recon_server.core.text import is_text, quoted
+from recon_server.cs.arrays import Array
+from recon_server.mwi.formats.csv_file import parse_csv, roles_in
+from recon_server.mwi.formats.file_names import S_PARAMETER
+from recon_server.mwi.formats.stream import Points
+from recon_server.mwi.formats.touchstone import is_touchstone, parse_touchstone
+from recon_server.mwi.settings import MwiSettings
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn")
+_SNIFFED_BYTES = 1 << 14
+
+
+def sweep_files(folder: Path) -> list[Path]:
+    """The Touchstone files; or else the numbered tables, if they have frequencies and no positions."""
+    paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    if files := list(filter(is_touchstone, paths)):
+        return files
+    for suffix in _TABLE_SUFFIXES:
+        files = [path for path in paths if path.suffix.lower() == suffix and re.search(r"\d", path.stem)]
+        if sum(map(_is_one_sweep, _some(files))) >= 2:
+            return files
+    return []
+
+
+def _some(files: Sequence[Path]) -> list[Path]:
+    return list(dict.fromkeys([*files[:: len(files) // 3 + 1], *files[-1:]]))
+
+
+def _is_one_sweep(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(_SNIFFED_BYTES)
+        return is_text(start) and roles_in(start) & {"x", "y", "frequency"} == {"frequency"}
+    return False
+
+
+def of_one_parameter(
+    files: list[Path], settings: MwiSettings, findings: Findings
+) -> tuple[list[Path], MwiSettings]:
+    """The files and the `s_parameter` to image, where names or contents offer several."""
+    named = {file: match[0] for file in files if (match := S_PARAMETER.search(file.stem.lower()))}
+    if len(named) == len(files) and len(present := sorted(set(named.values()))) > 1:
+        wanted = settings.s_parameter or "s11"
+        if wanted not in present:
+            raise InputError(f"the files' names hold {', '.join(present)}; set s_parameter to one of them")
+        if not settings.s_parameter:
+            findings.assume(
+                "S11 is imaged", f"the files' names hold {', '.join(present).upper()}", "s_parameter"
+            )
+        files = [file for file in files if named[file] == wanted]
+    elif not settings.s_parameter and is_touchstone(files[0]):
+        settings = settings.model_copy(update={"s_parameter": _first_filled(files, findings)})
+    return files, settings
+
+
+def _first_filled(files: Sequence[Path], findings: Findings) -> str | None:
+    """An analyser writes a constant for the S-parameters that it did not measure."""
+    seen: dict[str, list[Array]] = {}
+    for file in _some(files):
+        with suppress(InputError, OSError):  # reading it in its turn reports that
+            for name, sweep in parse_touchstone(file.read_bytes(), file.suffix)[1].items():
+                seen.setdefault(name, []).append(sweep)
+    filled = [name for name, sweeps in seen.items() if np.unique(np.concatenate(sweeps)).size > 1]
+    if len(seen) < 2 or not filled:
+        return None
+    evidence = "it is the first of several" if filled[0] == "s11" else "S11 is blank"
+    findings.assume(f"{filled[0].upper()} is imaged", evidence, "s_parameter")
+    return filled[0]
+
+
+def sweeps(
+    files: Sequence[Path], x_mm: Array, y_mm: Array, settings: MwiSettings, findings: Findings
+) -> Iterator[Points]:
+    """A damaged file is reported after the others have been read."""
+    faults = []
+    for index, file in enumerate(files):
+        try:
+            frequencies, sweep = read_sweep(file, settings, findings)
+            yield Points.checked(x_mm[index : index + 1], y_mm[index : index + 1], frequencies, sweep[None])
+        except InputError as error:
+            faults.append(f"{quoted(file.name)}: {error}")
+    if faults:
+        raise InputError(faults[0] + f" (and {len(faults) - 1} more files)" * (len(faults) > 1))
+
+
+def read_sweep(file: Path, settings: MwiSettings, findings: Findings) -> tuple[Array, Array]:
+    """Frequencies in GHz, and the chosen S-parameter at each."""
+    try:
+        raw = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    if not is_touchstone(file):
+        table = parse_csv(raw, settings)
+        if table.fault or table.has_positions:
+            raise InputError(table.fault or "it has positions of its own, unlike the other files")
+        for assumption in table.findings.assumptions:
+            findings.assume(assumption.what, assumption.evidence, assumption.key)
+        return table.rows.frequency_ghz, table.rows.data
+    frequencies, parameters = parse_touchstone(raw, file.suffix)
+    wanted = settings.s_parameter or "s11"
+    if len(parameters) == 1 and wanted in S_PARAMETER.findall(file.stem.lower()):
+        wanted = "s11"  # one trace, saved as if of one port
+    if wanted not in parameters:
+        raise InputError(f"a {round(len(parameters) ** 0.5)}-port file has no {wanted}")
+    return frequencies, parameters[wanted]

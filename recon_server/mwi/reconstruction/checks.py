@@ -1,0 +1,136 @@
+"""The net under the faults that no reader or correction has caught: does the image explain the scan?
+
+Each check takes `field` (frequency, y, x) without its mean. The numbers lie between what clean and spoiled
+scans gave in `benchmarks/spoiled.py`.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from recon_server.core.findings import Findings
+from recon_server.cs.arrays import Array, energy, inner, norm
+from recon_server.mwi.corrections.raster import Raster
+from recon_server.mwi.reconstruction import ranging
+from recon_server.mwi.reconstruction.aperture import Aperture
+from recon_server.mwi.reconstruction.sharpness import by_curvature, detail_of, least_rise
+from recon_server.mwi.reconstruction.spectrum import dct
+
+_FEWEST_POINTS = 64  # fewer show no spectrum
+_SOME_FREQUENCIES, _SOME_DEPTHS = 3, 4
+_UNEXPLAINED = 0.8  # of the measured energy
+_PAST_GRAZING = 1.2  # times 2k: a finite raster smears the grazing waves about this far
+_EVANESCENT = 0.3  # of the energy above the noise
+_SIGMAS = 6
+_ROUNDING = 1e-12
+_FEWEST_FREQUENCIES = 8  # fewer show no profile in range
+_FAINTEST_ECHO = 3e-3  # of the strongest echo's power: four times the taper's first sidelobe
+_ALIKE, _IN_STEP = 0.6, 0.6
+
+
+def check_fit(measurements: Array, fitted: Array, measured: Array, findings: Findings) -> None:
+    if norm((fitted - measurements) * measured) ** 2 > _UNEXPLAINED * norm(measurements) ** 2:
+        findings.suspect(
+            "the solver's raster is far from the measured points; lower weight, or use solver=auto"
+        )
+
+
+def check_content(raster: Raster, findings: Findings) -> None:
+    is_even = norm(raster.variation) <= _ROUNDING * norm(raster.values)
+    if is_even and (raster.measured[0].sum() > 1 or not raster.values.any()):
+        findings.suspect(
+            "every point has the same value, so the image is empty; "
+            "check s_parameter, variable and background_file"
+        )
+
+
+def check_focus(
+    field: Array, aperture: Aperture, depths_mm: Sequence[float], image: Array, findings: Findings
+) -> None:
+    """`image` is the brightest of those at `depths_mm`. Only the first cause that fits is named."""
+    if field[0].size < _FEWEST_POINTS and len(field) < _FEWEST_FREQUENCIES:
+        return
+    some = slice(len(field) // (2 * _SOME_FREQUENCIES), None, -(-len(field) // _SOME_FREQUENCIES))
+    suspicion = (
+        _unable_to_travel(field[some], aperture.at(some), min(depths_mm))
+        or _only_noise(field[some], image)
+        or _of_the_other_sign(field[some], aperture.at(some), depths_mm)
+        or _out_of_step(field, aperture)
+        or _from_elsewhere(field, aperture, depths_mm)
+    )
+    if suspicion:
+        findings.suspect(suspicion)
+
+
+def _unable_to_travel(field: Array, aperture: Aperture, depth_mm: float) -> str | None:
+    """Focusing drops the evanescent waves. From a target at a depth they hold only noise, which is even."""
+    index = aperture.medium.indices[: aperture.medium.layer_at(depth_mm) + 1].min()
+    power = energy(dct(field)).astype(float)
+    dropped = power[aperture.lateral() > (_PAST_GRAZING * index * aperture.wavenumbers) ** 2]
+    if dropped.size < _FEWEST_POINTS:
+        return None
+    noise = np.median(dropped) / np.log(2)
+    lost, whole = dropped.sum() - noise * dropped.size, power.sum() - noise * power.size
+    if lost <= max(_EVANESCENT * whole, _SIGMAS * noise * dropped.size**0.5):
+        return None
+    return (
+        f"{lost / max(whole, lost):.0%} of the signal varies too fast to come from that depth; "
+        "check step_mm, position_unit, frequency_ghz, permittivity, axes, serpentine and line_offsets"
+    )
+
+
+def _only_noise(field: Array, image: Array) -> str | None:
+    """Neighbouring points are unrelated, and no pixel is brighter than the brightest of so much speckle."""
+    if image.size < 4 * _FEWEST_POINTS or not field.any():
+        return None
+    pairs = ((field[:, 1:], field[:, :-1]), (field[:, :, 1:], field[:, :, :-1]))
+    likeness = max(abs(np.vdot(first, second)) for first, second in pairs) / norm(field) ** 2
+    power = energy(image)
+    is_speckle = power.max() < 1.5 * (np.log(power.size) + 3) * power.mean()
+    if is_speckle and likeness < max(3 / field.size**0.5, 0.05):
+        return "the samples look like noise, and nothing stands out; check axes, pair and s_parameter"
+    return None
+
+
+def _of_the_other_sign(field: Array, aperture: Aperture, depths_mm: Sequence[float]) -> str | None:
+    depths, detail = depths_mm[:: -(-len(depths_mm) // _SOME_DEPTHS)], detail_of(field)
+    ours, other = (by_curvature(values, aperture, depths).max() for values in (detail, detail.conj()))
+    if other > 1.5 * ours and other - ours > least_rise(aperture):
+        return (
+            "the image is much sharper with the other phase_sign; change that, or pair if I and Q are swapped"
+        )
+    return None
+
+
+def _out_of_step(field: Array, aperture: Aperture) -> str | None:
+    """From one frequency to the next, an echo's phase turns by the same angle."""
+    steps = np.diff(aperture.frequencies_ghz)
+    if len(field) < _FEWEST_FREQUENCIES or np.ptp(steps) > 0.05 * steps.mean():
+        return None
+    turns = np.array([np.vdot(first, second) for first, second in pairwise(field)])
+    total = np.abs(turns).sum()
+    if total > _ALIKE * inner(field, field) and abs(turns.sum()) < _IN_STEP * total:
+        return (
+            "the frequencies cancel, since each has a phase of its own; "
+            "set or check phase_calibration and its phase_unit"
+        )
+    return None
+
+
+def _from_elsewhere(field: Array, aperture: Aperture, depths_mm: Sequence[float]) -> str | None:
+    """The band tells each echo's range, and none comes from any of the depths."""
+    if len(field) < _FEWEST_FREQUENCIES:
+        return None
+    ranges, power = ranging.range_profile(field, aperture)
+    noise = np.quantile(power, 0.25)
+    asked = [aperture.medium.range_mm(depth) for depth in depths_mm]
+    there = np.interp(asked, ranges, power, period=aperture.unambiguous_mm).max()
+    chance = _SIGMAS * noise / min(field[0].size, ranging.MOST_POSITIONS) ** 0.5
+    if power.max() < 2 * noise + 2 * chance or there - noise > max(_FAINTEST_ECHO * power.max(), chance):
+        return None
+    return (
+        "the frequencies cancel at every depth asked for, and the strongest echo seems to come from about "
+        f"{aperture.medium.depth_at(ranges[power.argmax()]):.0f} mm; "
+        "check depth_mm, delay_ns, permittivity, phase_calibration and phase_sign"
+    )

@@ -1,0 +1,84 @@
+"""How well an image is in focus, and the ladder of depths on which that is searched.
+
+Focusing keeps an image's energy and gathers its edges and points into fewer pixels, so sharpness is the
+sparsity of its detail: log(mean |I|² / (mean |I|)²), less the value of speckle. Kurtosis and peak brightness
+would favour the bright spot that a round object throws on its axis, far from its own depth.
+
+The numbers were chosen on simulated points, discs, washers, crosses and plates from 25 to 300 mm, with 2 to
+40 % noise, and checked on the two public scans. `benchmarks/microwave_focus.py` tries others.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from recon_server.cs.arrays import Array, energy
+from recon_server.mwi.reconstruction.aperture import Aperture
+from recon_server.mwi.reconstruction.focusing import each_frequency
+from recon_server.mwi.reconstruction.spectrum import Smoother, dct, idct
+
+MARGIN = 32  # pixels of padding in a search, which needs speed more than clean corners
+FARTHEST_WIDTHS = 3  # of the raster: farther wavefronts are too flat to show their depth
+_SPECKLE = 4 / np.pi  # mean |I|² / (mean |I|)² of complex Gaussian noise
+_NOISE_QUANTILE = 0.2  # of the spectrum's power: a raster's weakest waves hold only noise
+_NOISE_GUARD = 3  # times the noise: flattening leaves weaker waves weak
+_WEAKEST_POWER = 1e-3  # of the mean: the same guard for a raster with no noise
+_FLATTENING_FREQUENCIES = 12
+_CHANCE = 2.0  # over √pixels: the most by which the sharpness of noise rose and fell along a ladder
+_LEAST_RISE = 0.08  # an object's focus stood at least 0.2 above its surroundings, and ripples under 0.06
+
+
+def detail_of(field: Array) -> Array:
+    """The field (frequency, y, x) with its spectrum made even down to the noise: its edges and points."""
+    coefficients = dct(field.astype(np.complex64))
+    coefficients[:, 0, 0] = 0
+    coefficients /= np.abs(coefficients).max() or 1
+    some = coefficients[:: -(-len(field) // _FLATTENING_FREQUENCIES)]
+    power = Smoother(field.shape[1:])(energy(some).mean(axis=0))
+    noise = np.quantile(power, _NOISE_QUANTILE)
+    guard = _NOISE_GUARD * noise + _WEAKEST_POWER * power.mean() + 1e-20
+    return idct(coefficients * (np.sqrt(np.maximum(power - noise, 0)) / (power + guard)).astype(np.float32))
+
+
+def sharpness(images: Array) -> Array:
+    """Of each image (..., y, x). 0 for speckle or a blank, and about 1 for a few points."""
+    magnitudes = np.abs(images)
+    first = magnitudes.mean(axis=(-2, -1), dtype=float)
+    second = np.square(magnitudes).mean(axis=(-2, -1), dtype=float)
+    values: Array = np.log((second + 1e-60 * _SPECKLE) / (first**2 + 1e-60) / _SPECKLE)
+    return values
+
+
+def by_curvature(detail: Array, aperture: Aperture, depths_mm: Sequence[float]) -> Array:
+    """The mean sharpness of the single frequencies' images, which no delay can change."""
+    stacks = each_frequency(detail, aperture, depths_mm, aperture.padded(MARGIN))
+    return np.array([sharpness(images).mean() for images in stacks])
+
+
+def least_rise(aperture: Aperture) -> float:
+    """The smallest difference in sharpness that means something."""
+    return max(_LEAST_RISE, _CHANCE / float(np.prod(aperture.shape)) ** 0.5)
+
+
+def prominence(curve: Array, place: int) -> float:
+    """How far the curve falls on both sides of a place."""
+    return float(curve[place] - max(curve[: place + 1].min(), curve[place:].min()))
+
+
+def ladder(
+    first_mm: float, last_mm: float, step_mm: float, growth: float, most_mm: float = np.inf
+) -> list[float]:
+    """Depths whose steps are `growth` times the depth, but between `step_mm` and `most_mm`."""
+    depths = [float(first_mm)]
+    while depths[-1] < last_mm:
+        depths.append(depths[-1] + min(max(step_mm, growth * depths[-1]), most_mm))
+    return depths
+
+
+def refined(depths_mm: Sequence[float], curve: Array, place: int) -> float:
+    """The top of the parabola through a peak and its two neighbours."""
+    if not 0 < place < len(curve) - 1:
+        return round(depths_mm[place], 2)
+    near = slice(place - 1, place + 2)
+    bend, slope, _ = np.polyfit(np.subtract(depths_mm[near], depths_mm[place]), curve[near], 2)
+    return round(float(depths_mm[place] - (slope / (2 * bend) if bend < 0 else 0)), 2)
