@@ -10,6 +10,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, Self
 
+from recon_server.core.borrowed import BORROWED
 from recon_server.core.errors import ProtocolError
 from recon_server.core.text import decode_text, quoted, suggestion
 
@@ -24,7 +25,8 @@ NameOrFile = str | os.PathLike[str]
 class Protocol:
     """`values` are validated once the modality is known. `aliases` are other programs' config names.
 
-    `folders` has, for each value that came from a file, that file's folder.
+    `folders` has, for each value that came from a file, that file's folder. `caveat` is a warning
+    that the name by which it was asked for promises more than it does.
     """
 
     name: str = "auto"
@@ -32,6 +34,7 @@ class Protocol:
     aliases: tuple[str, ...] = ()
     values: Mapping[str, Any] = field(default_factory=dict)
     folders: Mapping[str, Path] = field(default_factory=dict, compare=False)
+    caveat: str = ""
 
     def overridden(self, overrides: Mapping[str, Any]) -> Self:
         """With these values on top. `dicom.PatientID` reaches into a table."""
@@ -79,8 +82,13 @@ class Catalogue:
         """`aliases` maps further config names onto protocols, and outranks every other name."""
         self.protocols = {protocol.name: protocol for protocol in (*_built_in(), *extra)}
         self._by_key = {
+            _lookup_key(name): _as_borrowed(name, self.protocols[protocol.name])
+            for protocol in _built_in()
+            for name in (*protocol.aliases, protocol.name)
+        }
+        self._by_key |= {
             _lookup_key(name): self.protocols[protocol.name]
-            for protocol in (*_built_in(), *extra)
+            for protocol in extra
             for name in (*protocol.aliases, protocol.name)
         }
         self._aliases = [alias for protocol in self.protocols.values() for alias in protocol.aliases]
@@ -145,6 +153,12 @@ def _plain(value: Any, depth: int = 0) -> Any:
     if depth < _DEEPEST_VALUE and isinstance(value, list | tuple | range):
         return [_plain(entry, depth + 1) for entry in value]
     return value
+
+
+def _as_borrowed(alias: str, protocol: Protocol) -> Protocol:
+    if (borrowed := BORROWED.get(alias)) is None:
+        return protocol
+    return replace(protocol, values={**borrowed.defaults, **protocol.values}, caveat=borrowed.caveat(alias))
 
 
 def _is_file(name: str) -> bool:

@@ -2,9 +2,11 @@
 
 A scan tells a target's distance twice. The curvature of its wavefront gives the depth at which each single
 frequency is sharp, and no delay changes that. The slope of its phase over frequency gives that depth plus
-cτ/2. So the delay is what makes the frequencies agree at the depth where they are sharp. It is removed only
-if the image is then clearly sharper than at the depth where they agree without it. A far or featureless
-target shows no curvature, and there the delay cannot be told.
+cτ/2. So the delay is what makes the frequencies agree at the depth where they are sharp.
+
+Curvature misleads when the target is far or featureless. So the delay is removed only if the image is then
+sharper than at the depth where the frequencies agree without it, and one more witness agrees: a large gain
+at a depth that the raster resolves well, the depth that the user asked for, or the fit of a point.
 """
 
 from dataclasses import replace
@@ -17,10 +19,11 @@ from recon_server.mwi.corrections.raster import Raster
 from recon_server.mwi.formats.stream import UNKNOWN_GHZ
 from recon_server.mwi.reconstruction import ranging
 from recon_server.mwi.reconstruction.aperture import LIGHT_MM_GHZ, Aperture, rotation
-from recon_server.mwi.reconstruction.focusing import each_frequency
+from recon_server.mwi.reconstruction.focusing import each_frequency, focus
 from recon_server.mwi.reconstruction.sharpness import (
     FARTHEST_WIDTHS,
     MARGIN,
+    WELL_RESOLVED,
     by_curvature,
     detail_of,
     ladder,
@@ -35,6 +38,9 @@ _GROWTH = 0.07  # of the depth, between the depths that are tried
 _BRIGHTEST_PIXELS = 200
 _HARMLESS_CELLS = 0.25  # a shift of a quarter of a range cell costs a tenth of the peak
 _SAME_DEPTH = 0.1  # curvature gives a depth to within about this share of it
+# Among 220 random scenes with no delay, a false one gained at most 0.27 in sharpness where the raster
+# resolves the target well, and nowhere fitted a point more than 1.23 times better.
+_CLEAR_GAIN, _BETTER_FIT = 0.4, 1.5
 _MOST_REPEATS = 4  # of a coarse sweep's echo, which could each be the real one
 
 
@@ -52,21 +58,33 @@ def without_delay(raster: Raster, settings: MwiSettings, findings: Findings) -> 
 
 
 def _estimated(raster: Raster, settings: MwiSettings, findings: Findings) -> float | None:
-    aperture, variation = raster.aperture, raster.variation
-    detail = detail_of(variation / (np.abs(variation).max() or 1))
+    aperture = raster.aperture
+    variation = (raster.variation / (np.abs(raster.variation).max() or 1)).astype(np.complex64)
+    detail = detail_of(variation)
     if (depth_mm := _depth_by_curvature(detail, aperture)) is None:
         return None
     excess_mm, image = _excess_range(detail, aperture, depth_mm)
     if abs(excess_mm) < _HARMLESS_CELLS * aperture.range_cell_mm:
         return None
-    if sharpness(image) - _sharpness_without(detail, aperture, depth_mm, excess_mm) < least_rise(aperture):
-        return None
-    asked_mm = min(
-        () if settings.volume else settings.depth_mm, key=lambda mm: abs(mm - depth_mm), default=np.inf
-    )
-    if abs(asked_mm - depth_mm) < _SAME_DEPTH * depth_mm:  # the user's ruler is better than the curvature
+    asked = () if settings.volume else settings.depth_mm
+    asked_mm = min(asked, key=lambda mm: abs(mm - depth_mm), default=np.inf)
+    is_asked_for = abs(asked_mm - depth_mm) < _SAME_DEPTH * depth_mm
+    if is_asked_for:  # the user's ruler is better than the curvature
         depth_mm = asked_mm
-        excess_mm, _ = _excess_range(detail, aperture, depth_mm)
+        excess_mm, image = _excess_range(detail, aperture, depth_mm)
+        if abs(excess_mm) < _HARMLESS_CELLS * aperture.range_cell_mm:
+            return None
+    rivals_mm = _depths_without_delay(aperture, depth_mm, excess_mm)
+    gain = float(
+        sharpness(image) - sharpness(focus(detail, aperture, rivals_mm, aperture.padded(MARGIN))).max()
+    )
+    is_evident = gain > _CLEAR_GAIN and aperture.cells_across(depth_mm) > WELL_RESOLVED
+    if gain < least_rise(aperture) or not (
+        is_evident
+        or (is_asked_for and abs(excess_mm) > aperture.range_cell_mm / 2)
+        or _fits_a_point_better(variation, aperture, depth_mm, excess_mm, rivals_mm)
+    ):
+        return None
     if excess_mm < -aperture.medium.range_mm(depth_mm):  # no echo comes back before it has left
         excess_mm += aperture.unambiguous_mm
     delay_ns = round(2 * excess_mm / LIGHT_MM_GHZ, 4)
@@ -104,13 +122,22 @@ def _excess_range(detail: Array, aperture: Aperture, depth_mm: float) -> tuple[f
     return excess_mm, np.tensordot(rotation(aperture.wavenumbers.ravel() * excess_mm), images, 1)
 
 
-def _sharpness_without(detail: Array, aperture: Aperture, depth_mm: float, excess_mm: float) -> float:
-    """The best that no delay gives: at the depths where the frequencies then agree."""
-    medium = aperture.medium
-    repeats = (
-        medium.range_mm(depth_mm) + excess_mm + aperture.unambiguous_mm * np.arange(-1, _MOST_REPEATS - 1)
+def _depths_without_delay(aperture: Aperture, depth_mm: float, excess_mm: float) -> list[float]:
+    """Where the frequencies agree as they are. A coarse sweep's echo repeats, and each could be the real one."""
+    medium, turns = aperture.medium, np.arange(-1, _MOST_REPEATS - 1)
+    repeats = medium.range_mm(depth_mm) + excess_mm + aperture.unambiguous_mm * turns
+    first, *later = (medium.depth_at(range_mm) for range_mm in repeats if range_mm > 0)
+    return [first, *(mm for mm in later if mm < FARTHEST_WIDTHS * aperture.width_mm)]
+
+
+def _fits_a_point_better(
+    field: Array, aperture: Aperture, depth_mm: float, excess_mm: float, rivals_mm: list[float]
+) -> bool:
+    """By the matched filter: the energy that the best point explains is its peak power over its solid angle."""
+    delayed = field * rotation(aperture.wavenumbers * excess_mm)
+    images = [*focus(delayed, aperture, [depth_mm]), *focus(field, aperture, rivals_mm)]
+    ours, *theirs = (
+        energy(image).max() / aperture.solid_angle(mm)
+        for image, mm in zip(images, [depth_mm, *rivals_mm], strict=True)
     )
-    depths = [medium.depth_at(range_mm) for range_mm in repeats if range_mm > 0]
-    near = [depths[0], *(mm for mm in depths[1:] if mm < FARTHEST_WIDTHS * aperture.width_mm)]
-    stacks = each_frequency(detail, aperture, near, aperture.padded(MARGIN))
-    return max(float(sharpness(images.sum(axis=0))) for images in stacks)
+    return bool(ours > _BETTER_FIT * max(theirs))

@@ -41,6 +41,23 @@ class Aperture:
     def width_mm(self) -> float:
         return float(max(np.multiply(self.shape, self.spacing_mm)))
 
+    def cells_across(self, depth_mm: float) -> float:
+        """How many points the raster resolves across its own width at a depth. Few show little curvature."""
+        sides = self._sides_mm
+        wavelength = LIGHT_MM_GHZ / float(self.frequencies_ghz.mean())
+        return float(2 * sides.prod() ** (2 / len(sides)) / (wavelength * self.medium.apparent_mm(depth_mm)))
+
+    def solid_angle(self, depth_mm: float) -> float:
+        """The share of all directions that the raster covers, seen from a depth below its middle."""
+        return float(
+            np.prod(self._sides_mm / np.hypot(self._sides_mm, 2 * self.medium.apparent_mm(depth_mm)))
+        )
+
+    @property
+    def _sides_mm(self) -> Array:
+        sides = [count * step for count, step in zip(self.shape, self.spacing_mm, strict=True) if count > 1]
+        return np.array(sides or self.spacing_mm)
+
     @property
     def wavelength_mm(self) -> float:
         """The shortest, in air."""

@@ -47,6 +47,11 @@ class Medium:
             sum(mm * index for mm, index in zip(self.crossed_mm(depth_mm), self.indices, strict=False))
         )
 
+    def apparent_mm(self, depth_mm: float) -> float:
+        """The distance in air from which a wavefront would be as curved. Never quite 0."""
+        crossed = zip(self.crossed_mm(depth_mm), self.indices, strict=False)
+        return max(float(sum(mm / index for mm, index in crossed)), 1e-6)
+
     def depth_at(self, range_mm: float) -> float:
         """The inverse of `range_mm`."""
         ranges = [self.range_mm(top) for top in self.tops_mm]
