@@ -26,6 +26,9 @@ _LEAST_PATCH, _PATCH, _PATCH_OF_FEW_COILS, _FEW_COILS = 3, 5, 6, 4
 # Singular values are signal above this share of the largest, and above twice those of the noise. However
 # noisy the data, those above `_ALWAYS_SIGNAL` are kept.
 _SUBSPACE_THRESHOLD, _ABOVE_NOISE, _ALWAYS_SIGNAL = 0.01, 2, 0.1
+# A g-factor must repeat from scan to scan within 1 %. That takes a higher threshold that cuts off gradually,
+# and eigenvectors that have converged in the air too. With the usual maps it varies by 4 %.
+_STEADY_THRESHOLD, _STEADY_POWER_STEPS = 0.04, 40
 
 # A pixel is inside the object if its eigenvalue or its brightness (over the 99th percentile) passes these.
 # Both are generous: a pixel that is wrongly left out is lost, while one wrongly kept costs only noise.
@@ -45,24 +48,25 @@ def espirit_maps(
     sets: int | None = 1,
     phase_axes: tuple[int, ...] = (0,),
     whole_field: bool = False,
+    steady: bool = False,
 ) -> Array:
     """Maps (coil, y, x) of unit norm, zero outside the object, from centred k-space (coil, ky, kx).
 
     The maps take on the smooth phase of the image, which leaves little to recover in its imaginary part.
     `image_centre` is the image's own central k-space, where the calibration is another scan's.
     A leading axis of `calibration` holds several contrasts, which all calibrate; the first gives the phase.
-    With `whole_field` the first set covers the air too.
+    With `whole_field` the first set covers the air too. `steady` maps vary little with the noise.
     Two `sets` give (set, coil, y, x); None gives two only if the object folds over along `phase_axes`.
     """
     grid = (min(_GRID, shape[0]), min(_GRID, shape[1]))
     normalised = calibration.reshape(-1, *calibration.shape[-3:]) / (np.abs(calibration).max() or 1)
     images, operator = (
         low_resolution(normalised, grid).transpose(0, 2, 3, 1),
-        _pixel_operator(normalised, grid),
+        _pixel_operator(normalised, grid, steady),
     )
     energies, coarse = energy(images).sum(axis=-1), images[0]
     strongest = np.take_along_axis(images, energies.argmax(axis=0)[None, ..., None], 0)[0]
-    vectors, eigenvalues = _dominant(operator, strongest)
+    vectors, eigenvalues = _dominant(operator, strongest, _STEADY_POWER_STEPS if steady else _POWER_STEPS)
     # Whatever is plainly bright is kept, even where the calibration explains it poorly.
     brightness = np.sqrt(energies.sum(axis=0))
     bright = brightness / (_SUPPORT_BRIGHTNESS * np.percentile(brightness, 99) or 1)
@@ -132,7 +136,7 @@ def _phases(size: int, frequencies: Array) -> Array:
     return phases
 
 
-def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
+def _pixel_operator(calibration: Array, grid: tuple[int, int], steady: bool) -> Array:
     """(y, x, coil, coil): the projection onto the calibration's signal space, as it acts on each pixel."""
     coils = calibration.shape[1]
     widest = _PATCH if coils > _FEW_COILS else _PATCH_OF_FEW_COILS
@@ -142,8 +146,12 @@ def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
     values, vectors = np.linalg.eigh(patches @ patches.conj().T)
     # In noisy data the lowest quarter of the singular values is noise. The signal must lie above it.
     noise_floor = _ABOVE_NOISE**2 * values[max(len(values) - min(patches.shape) * 3 // 4, 0)]
-    threshold = min(max(_SUBSPACE_THRESHOLD**2 * values[-1], noise_floor), _ALWAYS_SIGNAL**2 * values[-1])
-    signal = vectors[:, values > threshold]
+    least = _STEADY_THRESHOLD if steady else _SUBSPACE_THRESHOLD
+    threshold = min(max(least**2 * values[-1], noise_floor), _ALWAYS_SIGNAL**2 * values[-1])
+    if steady:
+        signal = vectors * (np.maximum(values, 0) / np.hypot(values, threshold or 1))
+    else:
+        signal = vectors[:, values > threshold]
     projector = (signal @ signal.conj().T).reshape(height, width, coils, height, width, coils)
     lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), np.complex64)
     for y in range(height):
@@ -156,10 +164,10 @@ def _pixel_operator(calibration: Array, grid: tuple[int, int]) -> Array:
     return operator
 
 
-def _dominant(operator: Array, start: Array) -> tuple[Array, Array]:
+def _dominant(operator: Array, start: Array, steps: int = _POWER_STEPS) -> tuple[Array, Array]:
     """Each pixel's leading eigenvector and eigenvalue, by power iteration."""
     vectors = start[..., None] + np.float32(1e-6)
-    for _ in range(_POWER_STEPS):
+    for _ in range(steps):
         vectors = operator @ (vectors / np.maximum(np.sqrt(energy(vectors).sum(-2, keepdims=True)), 1e-12))
     eigenvalues = np.sqrt(energy(vectors).sum(axis=(-2, -1)))
     return vectors[..., 0] / np.maximum(eigenvalues, 1e-12)[..., None], eigenvalues

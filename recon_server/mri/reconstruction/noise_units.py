@@ -19,8 +19,9 @@ from recon_server.cs.kernels import cores
 from recon_server.mri.reconstruction.formed import Noise
 
 # λ over ‖A‖². At R 4 and g 5 an eigenvalue is 0.01, so the first hardly changes g. The second is what
-# an iteration can reach in `_STEPS`.
+# an iteration can reach in `_STEPS`, and also serves where gaps are too wide for any coils to fill.
 _RIDGE, _ITERATED_RIDGE, _STEPS = 2e-4, 4e-3, 40
+_WIDEST_STEP = 5
 _REPLICAS, _SMOOTHING = 12, 7  # about 500 samples of each pixel's noise, which gives its deviation to 2 %
 
 
@@ -90,14 +91,15 @@ def _by_columns(maps: Array, adjoint: Array, known: Array, variances: Array) -> 
         np.fft.ifft(np.fft.ifftshift(weights)).astype(np.complex64) for weights in (known, variances)
     )
 
+    is_regular = np.diff(np.flatnonzero(known)).max(initial=1) <= _WIDEST_STEP
+    ridge = np.float32(_RIDGE if is_regular else _ITERATED_RIDGE)
+
     def solve_some(part: int, first: int, stop: int) -> None:
         for x in range(first, stop):
             sets, rows = np.nonzero(maps[..., x].any(axis=1))
             coils, lags = maps[sets, :, rows, x], rows[:, None] - rows
             overlap = coils.conj() @ coils.T
-            inverse = np.linalg.inv(
-                overlap * spread[lags] + np.float32(_RIDGE) * np.eye(len(rows), dtype="f")
-            )
+            inverse = np.linalg.inv(overlap * spread[lags] + ridge * np.eye(len(rows), dtype="f"))
             image[sets, rows, x] = inverse @ adjoint[sets, rows, x]
             product = inverse @ (overlap * noise_spread[lags])
             variance[sets, rows, x] = np.maximum(np.einsum("ij,ji->i", product, inverse).real, 0)

@@ -41,6 +41,8 @@ class PhaseReference:
             weight.conj() * image[first] for weight, image in zip(weights, coil_images, strict=True)
         )
         turn = np.conj(virtual) / np.maximum(np.abs(virtual), np.float32(1e-20))
+        mean = np.sum(virtual)  # taken to be real, which keeps wraps away from the object
+        turn *= mean / abs(mean) if mean else 1
         knots = np.stack([Field.of(image[first] * turn, fov_mm, _KNOTS).values for image in coil_images])
         return cls(Field(np.tensordot(mixing.components.conj().T, knots, 1), fov_mm))
 

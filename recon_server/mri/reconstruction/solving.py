@@ -86,7 +86,15 @@ def coil_maps(task: Task, settings: MriSettings, findings: Findings) -> Array | 
         return None
     sets = settings.map_sets if task.phase_axes else 1
     whole_field = settings.snr_units and not task.has_gaps  # where leaving out the air gains nothing
-    return espirit.espirit_maps(task.centre, task.shape, task.own_centre, sets, task.phase_axes, whole_field)
+    return espirit.espirit_maps(
+        task.centre,
+        task.shape,
+        task.own_centre,
+        sets,
+        task.phase_axes,
+        whole_field,
+        steady=settings.snr_units,
+    )
 
 
 def _with_maps(task: Task, maps: Array, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
