@@ -8,8 +8,6 @@ from recon_server.mri.assembly.buckets import Key
 from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.corrections.coil_survey import BODY_CHANNELS
 
-_SURFACE_COIL_CORRECTION = 1 << 28  # flag 29
-
 
 class Surveys:
     def __init__(self, encodings: list[Encoding]) -> None:
@@ -20,7 +18,7 @@ class Surveys:
     def holds(flags: int, readout: Readout) -> bool:
         """Whether it is flagged as a survey, or is a reference line that could be the body coil's."""
         is_narrow = len(readout.data) <= BODY_CHANNELS
-        return bool(flags & _SURFACE_COIL_CORRECTION or (flags & Flag.CALIBRATION and is_narrow))
+        return bool(flags & Flag.COIL_SURVEY or (flags & Flag.CALIBRATION and is_narrow))
 
     @property
     def nbytes(self) -> int:

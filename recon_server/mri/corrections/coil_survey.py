@@ -20,7 +20,7 @@ def surveyed(unit: Acquired, shape: tuple[int, ...]) -> tuple[Array | None, Arra
     """
     coils, sets = unit.frames[0].coils, unit.survey.headers()["idx"]["set"]
     has_fewer = [len(readout.data) <= min(BODY_CHANNELS, coils - 1) for readout in unit.survey]
-    is_body = has_fewer if any(has_fewer) else sets == 1
+    is_body = has_fewer if any(has_fewer) else (sets == 1) & (coils > BODY_CHANNELS)
     body = Readouts(readout for readout, chosen in zip(unit.survey, is_body, strict=True) if chosen)
     array = Readouts(readout for readout, chosen in zip(unit.survey, is_body, strict=True) if not chosen)
     if not body:
