@@ -10,6 +10,7 @@ from recon_server.mri.assembly.grouping import Batch
 from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.assembly.references import References
 from recon_server.mri.assembly.scan_noise import ScanNoise
+from recon_server.mri.assembly.surveys import Surveys
 from recon_server.mri.labels.templates import Templates
 from recon_server.mri.reconstruction import trajectory
 from recon_server.mri.reconstruction.cartesian_unit import CartesianUnit
@@ -35,6 +36,7 @@ class UnitMaker:
         self._header, self._settings, self._context = header, settings, context
         self._references, self._noise, self._templates = references, noise, templates
         self._conventions: dict[int, trajectory.Convention] = {}
+        self.surveys = Surveys(header.encodings)
         self.support: Array | None = None
 
     def unit_of(self, batch: Batch) -> MriUnit:
@@ -61,6 +63,7 @@ class UnitMaker:
                 if first.is_cartesian
                 else Readouts()
             ),
+            "survey": self.surveys.of(first_key),
             "header": self._header,
             "encoding": encoding,
             "whitening": self._noise.whitening(first.readouts.coils, dwell_us) if settings.whiten else None,
