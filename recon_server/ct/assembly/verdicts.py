@@ -68,7 +68,7 @@ def of_geometry(sinogram: Array, geometry: Geometry, moments: consistency.Moment
             f"the views fit an arc of about {stretch * arc:.0f}° far better than the stated {arc:.0f}°; "
             "correct angle_range, angle_step or the angles",
         )
-    if (source := consistency.better_source(sinogram, geometry)) is not None:
+    if (source := consistency.better_source(sinogram, geometry, moments)) is not None:
         beam = f"a fan from about {source:.0f} pixels away" if math.isfinite(source) else "a parallel beam"
         return (
             f"opposite rays agree far better for {beam}; "

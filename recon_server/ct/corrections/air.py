@@ -59,7 +59,7 @@ def _steady_line(values: Array, width: int) -> tuple[Array, float] | None:
     above = profile - line
     contrast = float(np.median(smoothed(views - line, 5).max(axis=1)))
     scatter = deviation(np.diff(profile, 2)) / 6**0.5 / width**0.5  # of a margin's mean, with its stripes
-    bends = np.abs([above[width : 3 * width].mean(), above[-3 * width : -width].mean()])
+    bends = np.array([_bend(side, width) for side in (views - line, (views - line)[:, ::-1])])
     is_air = bends.max() <= _STRAIGHT * contrast + 4 * scatter and above.min() > -0.2 * contrast
     # Where noise or stripes hide the bend of a shadow, only a low line can be taken for air.
     is_sure = 4 * scatter < _NOTICEABLE * contrast and above.mean() > 0.1 * contrast
@@ -69,6 +69,13 @@ def _steady_line(values: Array, width: int) -> tuple[Array, float] | None:
         return None
     is_tilted = abs(left - right) > 5 * scatter
     return (line if is_tilted else np.full(len(line), (left + right) / 2)), contrast
+
+
+def _bend(views: Array, width: int) -> float:
+    """From the first margin to the columns next to it, in the views where the object keeps away."""
+    # Column 0 only chooses the views, so that the choice does not favour the noise that is compared.
+    farthest = np.argsort(views[:, 3 * width : 6 * width].mean(axis=1) - views[:, 0])[: -(-len(views) // 3)]
+    return abs(float(views[farthest, width : 3 * width].mean() - views[farthest, 1:width].mean()))
 
 
 def _drift(values: Array, width: int) -> Array | None:

@@ -93,7 +93,8 @@ def from_opposite_views(sinogram: Array, geometry: Geometry) -> Axis | None:
         mirror = _at_the_seam(sinogram, geometry)
         doubt = max(_SEAM_ERROR * travel * max(unseen / geometry.step / 2, 1), _LEAST_SEAM_DOUBT)
     # A poor match says that the views are not opposite at all: a tenth left over is 1 % of the detector.
-    return Axis(mirror.center, "opposite views", doubt + geometry.columns * mirror.unexplained**2)
+    poor_match = geometry.columns * mirror.unexplained**2
+    return Axis(mirror.center, "opposite views", math.hypot(doubt, mirror.scatter) + poor_match)
 
 
 def _at_the_seam(sinogram: Array, geometry: Geometry) -> Mirror:

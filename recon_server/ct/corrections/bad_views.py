@@ -7,7 +7,7 @@ import numpy as np
 
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.measures import binned, running_median
+from recon_server.ct.corrections.measures import binned, running_median, smoothed
 from recon_server.ct.corrections.sinogram import Recipe, Sinogram
 
 _BINS = 32  # views are compared this coarsely, so that noise and fine detail do not count
@@ -16,8 +16,9 @@ _DARK = 0.03  # of the usual view's brightest part; a beam that is merely weak i
 _BLANK = 0.3  # of the usual view's contrast
 _CLEAR_GAP = 2.5  # bad views stand apart by this factor, whereas a turning plate fades by degrees
 _NEIGHBOURS = 7  # their median outvotes three bad views in a row
-_STEPS_OUT = 5.0  # in usual steps between neighbours; the shared real scans stay under 2.5
-_VISIBLE = 0.03  # of a view's shadow: a smaller departure of one view does not show in the image
+_STEPS_OUT = 5.0  # in usual steps between neighbours
+_VISIBLE = 0.02  # of a view's shadow: a smaller departure of one view does not show in the image
+_OTHER_SUM = 0.15  # beam hardening changes a sum by less from one view to the next
 _MOST_LISTED = 6
 
 
@@ -56,7 +57,13 @@ def blank_views(integrals: Array) -> Array:
     """Marks the views without a shadow, in line integrals (view, column)."""
     if len(integrals) < _FEWEST_VIEWS:
         return np.zeros(len(integrals), bool)
-    return _apart_below(binned(integrals, _BINS).std(axis=1), _BLANK)
+    coarse = binned(integrals, _BINS)
+    # A plate seen face on has little contrast, but the same sum as ever.
+    shadows = coarse.mean(axis=1) - coarse.min(axis=1)
+    blank: Array = _apart_below(coarse.std(axis=1), _BLANK) & (
+        shadows < 2 * _BLANK * np.percentile(shadows, 75)
+    )
+    return blank
 
 
 def _apart_below(values: Array, share: float) -> Array:
@@ -73,8 +80,10 @@ def stray_views(integrals: Array) -> Array:
     """
     if len(integrals) < _FEWEST_VIEWS:
         return np.zeros(len(integrals), bool)
-    coarse = binned(integrals, _BINS)
-    stray: Array = _strays(coarse, _VISIBLE) | _strays(coarse.mean(axis=1, keepdims=True), 5 * _VISIBLE)
+    coarse = smoothed(smoothed(binned(integrals, _BINS), 3), 3)
+    stray: Array = _strays(coarse, _VISIBLE) | _strays(coarse.mean(axis=1, keepdims=True), _OTHER_SUM)
+    if stray.any() and (~stray).sum() >= _FEWEST_VIEWS:  # the middle one of three shows only now
+        stray[~stray] = _strays(coarse[~stray], _VISIBLE)
     return stray
 
 
@@ -83,5 +92,8 @@ def _strays(views: Array, visible: float) -> Array:
     departure = np.abs(views - expected).mean(axis=1)
     steps = np.abs(np.diff(views, axis=0)).mean(axis=1)
     usual = np.maximum(running_median(np.append(steps, steps[-2]), 2 * _NEIGHBOURS + 1), np.median(steps))
+    # Views change fast on both sides of one that looks along a plate.
+    outer = np.pad(steps, 2)
+    usual = np.maximum(usual, np.minimum(outer[:-3], outer[3:]))
     stray: Array = departure > np.maximum(_STEPS_OUT * usual, visible * np.abs(expected).mean())
     return stray

@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.axis import find_axis
-from recon_server.ct.corrections.mirror import Mirror, best_mirror
+from recon_server.ct.corrections.mirror import best_mirror
 from recon_server.ct.corrections.noise import measure_noise
 from recon_server.ct.corrections.shadow import find_shadow
 from recon_server.ct.reconstruction.geometry import TURN, Geometry
@@ -21,11 +20,12 @@ _HARMONICS = ((0, 1), (0, 2), (1, 3))  # of the centre, the width and the lopsid
 _FEWEST_VIEWS = 12
 _MOST_VIEWS = 180
 _STRETCHES = np.geomspace(0.4, 2.5, 93)  # of the stated arc, 2 % apart
-_FAR_BETTER = 3.0  # another reading must fit this many times better; the shared real scans reach 1.2
-_LEAST_MISFIT = 0.05  # columns; what sampling a sharp object leaves
-_VISIBLE_MISFIT = 0.3  # columns
-_SOFT_RIM = 0.005  # of the width: a faint rim comes and goes at the threshold of the shadow
-_NEARNESSES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)  # the detector's width over the source's distance
+_FAR_BETTER = 2.0  # another reading must fit this many times better; the shared real scans reach 1.2
+_LEAST_MISFIT = 0.02  # columns; what sampling a sharp object leaves
+_NOISE_ALLOWED = 2.5  # a sound simulated scan has 1 to 1.5 times the misfit that its noise predicts
+_SHORT_SCAN = 0.1  # radians
+_SOFT_RIM = 0.007  # of the width: a faint rim comes and goes at the threshold of the shadow
+_NEARNESSES = (0.1, 0.2, 0.35, 0.5, 0.7, 1.0)  # the detector's width over the source's distance
 _LEAST_UNEXPLAINED = 2e-4  # of the views' variance
 _LEAST_STRETCH = 0.015
 
@@ -50,9 +50,17 @@ class Moments:
     @property
     def strays(self) -> bool:
         """Whether the misfit shows in an image, and is more than noise and a polychromatic beam explain."""
-        width = 2 * float(self.shape[1].mean())
-        explained = _FAR_BETTER * self.noise + (self.disagreement + _SOFT_RIM) * width
-        return self.misfit() > _VISIBLE_MISFIT + explained
+        return self.misfit() > _NOISE_ALLOWED * self.least + (self.disagreement + _SOFT_RIM) * self.width
+
+    @property
+    def width(self) -> float:
+        """The shadow's standard deviation, in columns."""
+        return 2 * float(self.shape[1].mean())
+
+    @property
+    def least(self) -> float:
+        """The misfit of a sound scan."""
+        return max(self.noise, _LEAST_MISFIT)
 
     def misfit(self, stretch: float = 1.0) -> float:
         """The RMS distance, in columns, from the series, if the angles were `stretch` times those stated."""
@@ -90,17 +98,23 @@ def better_stretch(sinogram: Array, geometry: Geometry, moments: Moments | None)
     if moments is None:
         return 2.0 if _mirrors_half_way(sinogram, geometry) else None
     stated = moments.misfit()
-    if stated < _FAR_BETTER * _LEAST_MISFIT:
+    if stated < _FAR_BETTER * moments.least + moments.disagreement * moments.width / 2:
         return None
     rough = min(_STRETCHES, key=moments.misfit)
     best = float(min(rough * np.linspace(0.98, 1.02, 21), key=moments.misfit))
-    return best if abs(best - 1) > _LEAST_STRETCH and _FAR_BETTER * moments.misfit(best) < stated else None
+    luck = 1 + _FEWEST_VIEWS / len(moments.angles)  # few views fit some arc by chance
+    is_better = _FAR_BETTER * luck * moments.misfit(best) < stated
+    return best if is_better and abs(best - 1) > _LEAST_STRETCH else None
 
 
 def _mirrors_half_way(sinogram: Array, geometry: Geometry) -> bool:
     """Whether a stated half turn is a whole one. This works for an object wider than the detector too."""
     arc = float(np.ptp(geometry.angles))
-    if len(sinogram) < _FEWEST_VIEWS or geometry.columns < 16 or not 0.9 * math.pi < arc < TURN / 2 + 1e-6:
+    if (
+        len(sinogram) < 3 * _FEWEST_VIEWS
+        or geometry.columns < 16
+        or not 0.9 * math.pi < arc < TURN / 2 + 1e-6
+    ):
         return False
     # What all views share would mirror itself at any angle.
     moving = sinogram - sinogram.mean(axis=0)
@@ -108,20 +122,22 @@ def _mirrors_half_way(sinogram: Array, geometry: Geometry) -> bool:
     return best_mirror(*doubled.regrouped(moving[:-1])).mismatch < 0.1
 
 
-def better_source(sinogram: Array, geometry: Geometry) -> float | None:
-    """A distance of the source, in pixels, with which a full turn's opposite rays agree far better."""
-    if not geometry.is_full_turn or geometry.columns < 16 or len(sinogram) < 4 * _FEWEST_VIEWS:
+def better_source(sinogram: Array, geometry: Geometry, moments: Moments | None) -> float | None:
+    """A distance of the source, in pixels, with which the views agree far better, if there is one."""
+    if geometry.columns < 16 or len(sinogram) < 4 * _FEWEST_VIEWS:
         return None
-
-    def mirror(source: float) -> Mirror:
-        return best_mirror(*replace(geometry, source=source).regrouped(sinogram))
-
-    stated = mirror(geometry.source)
-    if stated.unexplained < _LEAST_UNEXPLAINED:
+    if geometry.is_full_turn:
+        is_amiss = best_mirror(*geometry.regrouped(sinogram)).unexplained > _LEAST_UNEXPLAINED
+    else:  # a fan's short scan passes half a turn
+        may_be_fan = geometry.is_fan or np.ptp(geometry.angles) > math.pi + _SHORT_SCAN
+        is_amiss = may_be_fan and moments is not None and moments.misfit() > 2 * _FAR_BETTER * moments.least
+    if not is_amiss:
         return None
     sources = [math.inf, *(sign * geometry.columns / near for near in _NEARNESSES for sign in (1, -1))]
-    mismatch, best = min((mirror(source).mismatch, source) for source in sources)
-    return abs(best) if _FAR_BETTER * mismatch < stated.mismatch else None
+    misfit, best = min(
+        (_fan_misfit(sinogram, replace(geometry, source=source)), source) for source in sources
+    )
+    return abs(best) if _FAR_BETTER * misfit < _fan_misfit(sinogram, geometry) < math.inf else None
 
 
 def turns_the_other_way(sinogram: Array, geometry: Geometry) -> bool:
@@ -129,19 +145,16 @@ def turns_the_other_way(sinogram: Array, geometry: Geometry) -> bool:
     if not geometry.is_fan or geometry.columns < 8 or len(sinogram) < 4:
         return False
     # A source on the other side is the same as a mirrored object that turns the other way.
-    both = geometry, replace(geometry, source=-geometry.source)
-    if geometry.is_full_turn:
-        stated, negated = (best_mirror(*one.regrouped(sinogram)).mismatch for one in both)
-        return negated < 0.5 * stated and stated > 1e-4
-    first, second = (
-        moments_of(sinogram, replace(one, center=find_axis(sinogram, one).center)) for one in both
+    stated, negated = (
+        _fan_misfit(sinogram, replace(geometry, source=sign * geometry.source)) for sign in (1, -1)
     )
-    if first is None or second is None:
-        return False
-    stated, negated = (math.hypot(one.misfit(), _sum_misfit(one)) for one in (first, second))
-    return stated > _FAR_BETTER * max(negated, _LEAST_MISFIT)
+    return _FAR_BETTER * negated < stated < math.inf
 
 
-def _sum_misfit(moments: Moments) -> float:
-    """In columns, as the change of width that would change the sums as much."""
-    return moments.disagreement * 2 * float(moments.shape[1].mean())
+def _fan_misfit(sinogram: Array, geometry: Geometry) -> float:
+    """An RMS misfit by which to compare sources: of opposite rays over a full turn, else of the moments."""
+    if geometry.is_full_turn:
+        return math.sqrt(max(best_mirror(*geometry.regrouped(sinogram)).mismatch, _LEAST_UNEXPLAINED / 8))
+    if (moments := moments_of(sinogram, geometry)) is None:
+        return math.inf
+    return max(math.hypot(moments.misfit(), moments.disagreement * moments.width), moments.least)

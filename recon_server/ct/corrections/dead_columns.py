@@ -14,16 +14,22 @@ _BORDER = 8  # columns mirrored past each end, so that every column has surround
 _ROUGHER = 3.0  # than the median of the surroundings: worth trying to bridge
 _MOST_LEFT = 0.25  # of the roughness, after bridging a true defect
 _LEAST_VIEWS = 0.45  # the share of the views in which a defect must show
+_STEADY = 1.5  # of what interpolating its neighbours would get wrong
 _WALL_TAIL = 0.2  # of a thin wall's peak, its shadow keeps at least this just inside it
 
 
 def bridge(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
     if recipe.rings == "none" or not (defective := defective_columns(sinogram.values)).any():
         return sinogram
-    findings.assume("some columns are defective, and are interpolated", "no view is smooth there", "rings")
-    return replace(
-        sinogram, values=filled(sinogram.values, np.broadcast_to(defective, sinogram.values.shape))
-    )
+    findings.assume("some columns are defective, and are mended", "no view is smooth there", "rings")
+    values = filled(sinogram.values, np.broadcast_to(defective, sinogram.values.shape))
+    for column in np.flatnonzero(defective):
+        excess = sinogram.values[:, column] - values[:, column]
+        nearby = some_views(values[:, max(column - _BORDER, 0) : column + _BORDER])
+        # A column whose gain alone is wrong still has detail of its own, which bridging would lose.
+        if np.std(excess) < _STEADY * np.std(np.diff(nearby, 2, axis=1) / 2):
+            values[:, column] = sinogram.values[:, column] - np.median(excess)
+    return replace(sinogram, values=values)
 
 
 def defective_columns(sinogram: Array) -> Array:
@@ -54,10 +60,12 @@ def _left_after_bridging(views: Array, start: int, width: int) -> float:
     """The share of the roughness round some columns that remains when they are interpolated."""
     patch = views[:, start - 2 : start + width + 2].copy()
     before = np.abs(np.diff(patch, 2, axis=1)).mean(axis=1)
+    steps = np.diff(patch[:, 1:-1], axis=1)
+    turns_back = (steps.min(axis=1) < 0) & (steps.max(axis=1) > 0)  # as a centred object's edge does not
     patch[:, 1:-1] = np.linspace(patch[:, 1], patch[:, -2], width + 2, axis=1)
     after = np.abs(np.diff(patch, 2, axis=1)).mean(axis=1)
     # A wall that is nearly centred lingers in one column, but only for some of the views.
-    is_lasting = np.mean(after < 2 * _MOST_LEFT * before) >= _LEAST_VIEWS
+    is_lasting = np.mean(turns_back & (after < 2 * _MOST_LEFT * before)) >= _LEAST_VIEWS
     return float(after.sum() / before.sum()) if is_lasting else 1.0
 
 

@@ -18,15 +18,19 @@ _AIR_FLOOR = 1e-3  # of the greatest variance. Air mirrors air anywhere, which m
 
 @dataclass(frozen=True)
 class Mirror:
-    """`mismatch` is the share of the views' variance that is left over; `unexplained` excludes the noise."""
+    """`mismatch` is the share of the views' variance that is left over; `unexplained` excludes the noise.
+
+    `scatter` is the error in `center` that what is left over would cause, if it were noise.
+    """
 
     center: float
     mismatch: float
     unexplained: float
+    scatter: float
 
 
 def best_mirror(sinogram: Array, geometry: Geometry) -> Mirror:
-    views, opposites, noise = _opposite_views(sinogram, geometry)
+    views, opposites, noise, width = _opposite_views(sinogram, geometry)
     columns, level = views.shape[1], views.mean()
     views, opposites = views - level, opposites - level
     ones = np.ones((1, columns))
@@ -48,11 +52,13 @@ def best_mirror(sinogram: Array, geometry: Geometry) -> Mirror:
     before, here, after = (difference if is_many else mismatch)[best - 1 : best + 2]
     shift = float(np.clip((before - after) / (2 * max(before - 2 * here + after, 1e-300)), -1, 1))
     unexplained = max(difference[best] - 2 * noise**2, 0) / (variance + floor)[best]
-    return Mirror((best + shift) / 2, float(mismatch[best]), float(unexplained))
+    bend = max(float(np.diff(difference[best - 1 : best + 2], 2)[0]), 1e-300)
+    scatter = (max(difference[best], 0) * width / (bend * len(views) * count[best])) ** 0.5
+    return Mirror((best + shift) / 2, float(mismatch[best]), float(unexplained), float(scatter))
 
 
-def _opposite_views(sinogram: Array, geometry: Geometry) -> tuple[Array, Array, float]:
-    """Smoothed pairs, and their noise. The ends of a scan that stops just short are extrapolated."""
+def _opposite_views(sinogram: Array, geometry: Geometry) -> tuple[Array, Array, float, int]:
+    """Smoothed pairs, their noise and grain. The ends of a scan that stops just short are extrapolated."""
     angles = geometry.angles
     paired = angles if geometry.is_full_turn else angles[angles + math.pi <= angles[-1]]
     if not len(paired):
@@ -62,4 +68,4 @@ def _opposite_views(sinogram: Array, geometry: Geometry) -> tuple[Array, Array, 
     # Interpolation between views holds only for features wider than their travel.
     width = 2 * int(min(geometry.step * geometry.columns / 8, geometry.columns / 32)) + 3
     views, opposites = np.split(smoothed(smoothed(pairs, width), width), 2)
-    return views, opposites, noise_level(pairs) / width**0.5
+    return views, opposites, noise_level(pairs) / width**0.5, width

@@ -18,7 +18,8 @@ from recon_server.ct.corrections.measures import (
 from recon_server.ct.corrections.sinogram import Recipe, Sinogram
 
 _GROUPS = (2, 4)  # columns; with them the shared field scan's rings of five columns fall as by `strong`
-_FEWEST_GROUPS = 48
+_FEWEST_GROUPS = 80
+_LEAST_OF_MOVING = 0.4  # of the detail that moves; the object leaves less than this in its columns
 _LASTING = 8.0  # over √groups: five times the chance scatter of the logarithm of that ratio
 _MEDIAN_ERROR = 1.25  # a median's standard error over a mean's
 _CAUTION = 1.5  # the estimate of chance is itself uncertain
@@ -54,8 +55,9 @@ def stripes(sinogram: Array) -> Array:
         steps = _steps(binned(views - offsets, count))
         # Broad detail of the object also stays in a column for many views, but not in both halves of a scan.
         early, late = (column_medians(half) for half in np.array_split(steps, 2))
-        passing = deviation(early - late) / 2
-        if deviation(early + late) / 2 > math.exp(_LASTING / count**0.5) * passing:
+        lasting, passing = deviation(early + late) / 2, deviation(early - late) / 2
+        moving = deviation(steps - (early + late) / 2)
+        if lasting > max(math.exp(_LASTING / count**0.5) * passing, _LEAST_OF_MOVING * moving):
             grouped = _offsets(steps, _GROUP_LEAK, passing**2)
             offsets += np.interp(columns, binned(columns[None], count)[0], grouped)
     return offsets

@@ -110,10 +110,10 @@ class Geometry:
         gaps = _without_wedges(_gaps(self.angles, math.pi)[1])
         return float(np.sum(gaps**2) / np.sum(gaps))
 
-    @property
+    @cached_property
     def is_full_turn(self) -> bool:
         """But for a few views, as when bad ones were left out."""
-        gaps = _gaps(self.angles, TURN)[1]
+        gaps = np.sort(_gaps(self.angles, TURN)[1])
         if len(gaps) <= 3:
             return False
         few_views = min(_WEDGE * np.median(gaps), _WIDEST_BRIDGE / 4) + _SAME_ANGLE
