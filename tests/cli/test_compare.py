@@ -121,4 +121,4 @@ def test_python_gets_the_scores_too():
     simulation = simulate_mri(size=64, coils=4, acceleration=3)
     plain, auto = recon_server.compare(simulation.scan, ["zero-filled", "auto"], reference=simulation.truth)
     assert auto.metrics["psnr_db"] > plain.metrics["psnr_db"] + 3
-    assert auto.pixels.shape == simulation.truth.shape and "solver=fista" in auto.methods[0]
+    assert auto.pixels.shape == simulation.truth.shape and "shrinkage=wiener" in auto.methods[0]

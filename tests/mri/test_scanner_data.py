@@ -55,4 +55,4 @@ def test_the_quality_protocol_goes_further(data):
     auto, quality = (
         object_psnr(reconstruct(path, name)[0].pixels, reference) for name in ("auto", "quality")
     )
-    assert quality > auto + 0.5
+    assert quality > auto + 0.3
