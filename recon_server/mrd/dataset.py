@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from recon_server.core.errors import InputError
+from recon_server.core.findings import without_findings
 from recon_server.core.hdf5 import open_hdf5
 from recon_server.core.scan import Chunk, Header, Scan
 from recon_server.core.text import decode_text
@@ -19,25 +20,26 @@ _BATCH_BYTES = 2 << 20
 
 
 def raw_data_groups(file: Any) -> list[str]:
-    """The groups that hold an MRD header, with the customary name first."""
+    """The groups that hold an MRD header, with the customary name first, then dataset_2 before dataset_10."""
     names = [name for name in file if hasattr(file.get(name), "keys") and "xml" in file[name]]
-    return sorted(names, key=lambda name: name != "dataset")
+    return sorted(names, key=lambda name: (name != "dataset", len(name), name))
 
 
-def read_dataset(path: Path) -> Scan:
+def read_dataset(path: Path, group: str | None = None) -> Scan:
+    """The named group, or else the first."""
     with open_hdf5(path) as file:
         groups = raw_data_groups(file)
         if not groups:
             raise InputError("this HDF5 file is not ISMRMRD: no group holds an `xml` header")
-        group = file[groups[0]]
-        raw = np.ravel(group["xml"][()])[0]
+        name = group or groups[0]
+        raw = np.ravel(file[name]["xml"][()])[0]
         text = decode_text(raw.encode() if isinstance(raw, str) else bytes(raw), "the header", "cp1252")
-        if "data" not in group:
+        if "data" not in file[name]:
             raise InputError("the scan is empty: the file has an MRD header but no raw data")
-        if not {"head", "traj", "data"} <= set(group["data"].dtype.names or ()):
+        if not {"head", "traj", "data"} <= set(file[name]["data"].dtype.names or ()):
             raise InputError("this HDF5 file is not ISMRMRD: its `data` does not hold acquisitions")
-        total = len(group["data"])
-    return Scan(Header("mri", text), lambda: _chunks(path, groups[0]), total)
+        total = len(file[name]["data"])
+    return Scan(Header("mri", text), lambda: _chunks(path, name), total)
 
 
 def _chunks(path: Path, group: str) -> Iterator[Chunk]:
@@ -78,16 +80,17 @@ def _same_shaped(rows: Array) -> Iterator[Chunk]:
         yield readouts_chunk(heads[indices], data, trajectory)
 
 
-def write_dataset(path: Path, scan: Scan) -> None:
+def write_dataset(path: Path, scan: Scan, name: str = "dataset", *, append: bool = False) -> None:
+    """With `append`, as a further group of an existing file."""
     import h5py
 
     floats = h5py.vlen_dtype(np.float32)
     row_type = np.dtype([("head", ACQUISITION_HEADER), ("traj", floats), ("data", floats)])
-    with h5py.File(path, "w") as file:
-        group = file.create_group("dataset")
+    with h5py.File(path, "a" if append else "w") as file:
+        group = file.create_group(name)
         group.create_dataset("xml", data=[scan.header.text.encode()], dtype=h5py.string_dtype("ascii"))
         table = group.create_dataset("data", (0,), row_type, maxshape=(None,), chunks=(64,))
-        for chunk in scan.chunks():
+        for chunk in without_findings(scan).chunks():
             heads, data, trajectory = split_readouts(chunk)
             rows = np.empty(len(heads), row_type)
             rows["head"] = heads

@@ -10,7 +10,8 @@ from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.reconstruction.kspace import aligned
 
 # The difference of two noisy copies may hold this many times the energy that the noise predicts.
-_NOISE_MARGIN = 2.0
+# One coil's 32 samples pass that less than once in a billion.
+_NOISE_MARGIN = 3.0
 # And this share of their amplitude: where the signal is 1,000 times the noise, no scanner repeats itself
 # within the noise, and averaging such copies errs by half as much at most.
 _DRIFT = 0.05

@@ -10,6 +10,8 @@ from recon_server.core.modality import Context
 from recon_server.mri.assembly.buckets import Key
 from recon_server.mri.assembly.readouts import Readout, Readouts
 
+_ARE_IMAGING = "readouts flagged as a coil survey are imaging data"
+
 
 class FlaggedAsSurvey:
     def __init__(self, context: Context) -> None:
@@ -27,15 +29,15 @@ class FlaggedAsSurvey:
         alike = Readouts(readout for readout in flagged if readout.data.shape == image[0].data.shape)
         if not alike or not set(alike.places).isdisjoint(image.places):
             return Readouts()
-        self._context.assume("readouts flagged as a survey are imaging data", "they fill the image's gaps")
+        self._context.assume(_ARE_IMAGING, "they fill the image's gaps")
         return alike
 
     def as_whole_scan(self) -> list[tuple[Key, Readout]]:
-        """For a scan with no other imaging data. With two channel counts it is a survey, and gives nothing."""
+        """For a scan with no other imaging data. With two channel counts it is a survey after all."""
         held = [(key, readout) for key, readouts in self._held.items() for readout in readouts]
         if len({len(readout.data) for _, readout in held}) != 1:
             return []
-        self._context.assume("readouts flagged as a survey are imaging data", "there are no others")
+        self._context.assume(_ARE_IMAGING, "there are no others")
         self._held.clear()
         self.nbytes = 0
         return sorted(held, key=lambda entry: entry[1].number)

@@ -1,6 +1,5 @@
-"""K-space stored as a plain array: fastMRI .h5, BART .cfl, .npy and .mat."""
+"""K-space stored as a plain array: .npy, .npz, .mat, HDF5 (fastMRI's too) and BART's .cfl."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,17 +8,24 @@ import numpy as np
 
 from recon_server.core.array_files import StoredArray, arrays_in, container_of
 from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
 from recon_server.core.hdf5 import open_hdf5
 from recon_server.core.modality import Match
 from recon_server.core.scan import Scan
-from recon_server.core.text import closest, decode_text, quoted
-from recon_server.mri.formats.array_scan import AXES, cartesian_scan, noncartesian_scan
+from recon_server.core.text import closest, decode_text, quoted, suggestion
+from recon_server.mrd.dataset import raw_data_groups
+from recon_server.mri.formats.array_axes import named_axes, without_single_axes
+from recon_server.mri.formats.array_cfl import read_cfl
+from recon_server.mri.formats.array_contents import as_centred_kspace, peaks_at_centre
+from recon_server.mri.formats.array_scan import AXES, cartesian_scan
+from recon_server.mri.formats.array_spokes import spokes_scan
+from recon_server.mri.formats.mrd_groups import read_mrd_file
 from recon_server.mri.settings import MriSettings
 
-_CFL_AXES = {0: "x", 1: "y", 2: "z", 3: "c", 5: "e", 10: "t", 13: "s"}
 _TRAJECTORY_NAMES = ("k", "traj", "trajectory", "ktraj")
-_MOST_COILS = 128
-_MOST_SAMPLES_PEEKED = 1 << 24
+_ECHO_TIME_NAMES = ("te", "tes", "echo_times", "echotimes")
+
+Arrays = Mapping[str, StoredArray]
 
 
 def recognise_array(path: Path, values: Mapping[str, Any]) -> Match:
@@ -27,50 +33,65 @@ def recognise_array(path: Path, values: Mapping[str, Any]) -> Match:
     if suffix in (".cfl", ".hdr"):
         return Match.CERTAIN if path.with_suffix(".cfl").is_file() or suffix == ".cfl" else Match.NO
     has_other_keys = not values.keys() <= MriSettings.model_fields.keys() | _misspelt(values)
-    if container_of(path) in (None, "hdf5") or has_other_keys:
+    if container_of(path) is None or has_other_keys:
         return Match.NO
-    if "axes" in values and set(str(values["axes"])) <= set(AXES):
+    if container_of(path) == "hdf5" and not _holds_complex_arrays(path):
+        return Match.NO
+    has_own_axes = "axes" in values and set(str(values["axes"])) <= set(AXES)
+    if has_own_axes or values.keys() & {"domain", "trajectory_file", "spoke_angles"}:
         return Match.LIKELY
     try:
-        arrays = _arrays(path)
+        arrays = arrays_in(path)
     except InputError:
         return Match.POSSIBLE
     if _trajectory_name(arrays):
         return Match.CERTAIN
-    kspace = _complex_among(arrays)
-    return (Match.LIKELY if _peaks_at_centre(kspace[0]) else Match.POSSIBLE) if kspace else Match.NO
+    candidates = _complex_among(arrays)
+    if any(map(peaks_at_centre, candidates.values())):
+        return Match.LIKELY
+    return Match.POSSIBLE if candidates else Match.NO
+
+
+def _holds_complex_arrays(path: Path) -> bool:
+    try:
+        return bool(_complex_among(arrays_in(path)))
+    except InputError:  # the modality whose file it is will say what is wrong
+        return False
 
 
 def _misspelt(values: Mapping[str, Any]) -> set[str]:
     return {key for key in values if closest(key, MriSettings.model_fields, cutoff=0.85)}
 
 
-def _peaks_at_centre(stored: StoredArray) -> bool:
-    """K-space has nearly all of its energy in the middle of two axes; an image or a raster does not."""
-    index: list[Any] = [slice(None)] * len(stored.shape)
-    for axis, size in enumerate(stored.shape):
-        if math.prod(stored.shape[axis:]) > _MOST_SAMPLES_PEEKED:
-            index[axis] = size // 2
-    array = stored.read(tuple(index))
-    power, peaked = np.nan_to_num(np.abs(array)).astype(float) ** 2, 0
-    for axis, size in enumerate(power.shape):
-        profile = np.moveaxis(power, axis, 0).reshape(size, -1).sum(axis=1)
-        peaked += size >= 16 and profile[size * 3 // 8 : size * 5 // 8 + 1].sum() > 0.75 * profile.sum()
-    return peaked >= 2
-
-
 def read_array(path: Path, settings: MriSettings) -> Scan:
+    findings = Findings()
     if path.suffix.lower() in (".cfl", ".hdr"):
-        return _read_cfl(path, settings)
-    arrays = _arrays(path)
-    name = _trajectory_name(arrays)
-    trajectory = arrays.pop(name) if name else None
-    kspace = _complex_among(arrays)
-    if len(kspace) != 1:
-        raise InputError(f"k-space must be the file's one complex array, but it holds {len(kspace)}")
-    if trajectory is not None:
-        return noncartesian_scan(kspace[0].whole(), trajectory.whole(), settings.pixel_mm)
-    return cartesian_scan(kspace[0], settings.axes or _guess_axes(kspace[0].shape), settings.pixel_mm)
+        return findings.attached_to(read_cfl(path, settings, findings))
+    if container_of(path) is None:
+        raise InputError("this is not an ISMRMRD, fastMRI, .cfl, .npy, .npz or .mat file")
+    arrays = arrays_in(path)
+    name = _trajectory_name(arrays) if settings.trajectory != "cartesian" else None
+    trajectory = arrays.pop(name).whole() if name else None
+    stored = _chosen(arrays, settings.variable, findings)
+    if trajectory is not None or settings.trajectory_file or settings.spoke_angles != "auto":
+        return findings.attached_to(spokes_scan(stored.whole(), trajectory, settings, findings))
+    if len(settings.axes or "") != len(stored.shape):
+        stored = without_single_axes(stored)
+    axes = named_axes(stored, settings, _echo_count(arrays), findings)
+    kspace = as_centred_kspace(stored, axes, settings.domain, findings)
+    return findings.attached_to(cartesian_scan(kspace, axes, settings.pixel_mm))
+
+
+def read_file(path: Path, settings: MriSettings) -> Scan:
+    """ISMRMRD, fastMRI, or any other file of arrays."""
+    if container_of(path) == "hdf5":
+        with open_hdf5(path) as file:
+            is_mrd, has_kspace = bool(raw_data_groups(file)), is_fastmri(file)
+        if has_kspace and not settings.variable:
+            return read_fastmri(path, settings)
+        if is_mrd or not _holds_complex_arrays(path):
+            return read_mrd_file(path, settings.variable)
+    return read_array(path, settings)
 
 
 def is_fastmri(file: Any) -> bool:
@@ -89,68 +110,59 @@ def read_fastmri(path: Path, settings: MriSettings) -> Scan:
     header = raw if raw is None or isinstance(raw, str) else decode_text(bytes(raw), "the header", "cp1252")
 
     axes = settings.axes or ("scxy" if len(shape) == 4 else "sxy")
-    return cartesian_scan(arrays_in(path)["kspace"], axes, settings.pixel_mm, header)
+    findings = Findings()
+    if not settings.axes:
+        findings.assume(f"the array's axes are {axes}", "as in fastMRI's files", "axes")
+    return findings.attached_to(cartesian_scan(arrays_in(path)["kspace"], axes, settings.pixel_mm, header))
 
 
-def _arrays(path: Path) -> dict[str, StoredArray]:
-    if container_of(path) is None:
-        raise InputError("this is not an ISMRMRD, fastMRI, .cfl, .npy, .npz or .mat file")
-    return arrays_in(path)
-
-
-def _complex_among(arrays: Mapping[str, StoredArray]) -> list[StoredArray]:
-    return [array for array in arrays.values() if array.dtype.kind == "c" and len(array.shape) > 1]
-
-
-def _trajectory_name(arrays: Mapping[str, StoredArray]) -> str | None:
-    return (
-        next((name for name in arrays if name.lower() in _TRAJECTORY_NAMES), None)
-        if len(arrays) > 1
-        else None
-    )
-
-
-def _guess_axes(shape: tuple[int, ...]) -> str:
-    if len(shape) == 2:
-        return "yx"
-    if len(shape) == 3 and min(shape[0], shape[2]) <= _MOST_COILS and shape[0] != shape[2]:
-        if shape[0] < min(shape[1:]):
-            return "cyx"
-        if shape[2] < min(shape[:2]):
-            return "yxc"
-    example = {3: "cyx", 4: "scyx"}.get(len(shape), "stcyx")
-    raise InputError(
-        f"the axes of an array of shape {shape} are ambiguous; name them, as in --set axes={example}"
-    )
-
-
-def _read_cfl(path: Path, settings: MriSettings) -> Scan:
-    header, data = path.with_suffix(".hdr"), path.with_suffix(".cfl")
-    if not header.is_file():
-        raise InputError(f"its dimensions belong in {header.name}, which is missing")
-    lines = [
-        line for line in decode_text(header.read_bytes(), header.name, "cp1252").splitlines() if line.strip()
-    ]
-    words = next((line.split() for line in lines if not line.lstrip().startswith("#")), [])
-    if len(words) < 2 or not all(
-        word.isascii() and word.isdigit() and 0 < int(word) < 1 << 16 for word in words
-    ):
-        raise InputError(f"{header.name} must list the dimensions, not {quoted(' '.join(words))}")
-    sizes = {index: int(word) for index, word in enumerate(words) if int(word) > 1 or index < 2}
-    if sizes[0] == 1 and 2 not in sizes:
-        raise InputError("this is not Cartesian k-space: its first dimension is 1")
-    if sizes[0] == 1:  # one plane across the readout of a volume
-        sizes = {0: sizes.pop(1), 1: sizes.pop(2), **{i: n for i, n in sizes.items() if i > 2}}
-    for index in sizes.keys() - _CFL_AXES.keys():
-        raise InputError(
-            f"BART dimension {index} is not supported; only 0 to 3, 5 (echo), 10 (time) and 13 (slice) are"
+def _chosen(arrays: Arrays, variable: str | None, findings: Findings) -> StoredArray:
+    if variable is not None:
+        if variable.lstrip("/") not in arrays:
+            listed = ", ".join(map(quoted, list(arrays)[:10]))
+            raise InputError(
+                f"there is no array {quoted(variable)}{suggestion(variable, arrays)}; found: {listed}"
+            )
+        arrays = {variable: arrays[variable.lstrip("/")]}
+    candidates = _complex_among(arrays) or _pairs_among(arrays, findings)
+    if len(candidates) > 1:
+        peaked = [name for name, array in candidates.items() if peaks_at_centre(array)]
+        if len(peaked) != 1:
+            listed = ", ".join(map(quoted, list(candidates)[:10]))
+            raise InputError(f"the file holds several complex arrays; set variable to one of {listed}")
+        findings.assume(
+            f"k-space is the array {quoted(peaked[0])}", "it alone peaks at its centre", "variable"
         )
-    shape, expected = tuple(sizes.values())[::-1], 8 * int(np.prod(list(sizes.values()), dtype=object))
-    if data.stat().st_size != expected:
-        raise InputError(
-            f"the file is truncated or not as {header.name} says: it should have {expected} bytes"
+        return candidates[peaked[0]]
+    if not candidates:
+        raise InputError("k-space must be a complex array of two axes or more, and there is none")
+    return next(iter(candidates.values()))
+
+
+def _complex_among(arrays: Arrays) -> dict[str, StoredArray]:
+    return {name: array for name, array in arrays.items() if array.dtype.kind == "c" and len(array.shape) > 1}
+
+
+def _pairs_among(arrays: Arrays, findings: Findings) -> dict[str, StoredArray]:
+    """PyTorch's habit: a last axis of (real, imaginary)."""
+
+    def joined(array: StoredArray) -> StoredArray:
+        findings.assume("the last axis is (real, imaginary)", "it has length 2, and no array is complex")
+        weights = np.array([1, 1j], np.complex64)
+        return StoredArray(
+            array.shape[:-1], weights.dtype, lambda at: array.read((*at, slice(None))) @ weights
         )
-    axes = settings.axes or "".join(_CFL_AXES[index] for index in sizes)[::-1]
-    return cartesian_scan(
-        StoredArray.of(np.memmap(data, np.complex64, "r", shape=shape)), axes, settings.pixel_mm
-    )
+
+    return {name: joined(a) for name, a in arrays.items() if len(a.shape) > 2 and a.shape[-1] == 2}
+
+
+def _trajectory_name(arrays: Arrays) -> str | None:
+    """`k` is as common a name for the data, so there must be data beside it."""
+    data = _complex_among(arrays).keys()
+    return next((name for name in arrays if name.lower() in _TRAJECTORY_NAMES and data - {name}), None)
+
+
+def _echo_count(arrays: Arrays) -> int:
+    """How many echo times the file lists, or 0."""
+    listed = (a for name, a in arrays.items() if name.lower().rpartition(".")[2] in _ECHO_TIME_NAMES)
+    return next((int(np.prod(array.shape)) for array in listed), 0)

@@ -14,19 +14,23 @@ from recon_server.mrd.header import MrdHeader, Space
 from recon_server.mrd.layout import ACQUISITION_HEADER, Flag, readouts_chunk
 
 AXES = "stezcyx"
-_MOST = 65535
+_MOST = 65535  # MRD's counters have 16 bits
+
+
+def check_axes(axes: str, shape: tuple[int, ...]) -> None:
+    if len(axes) != len(shape) or len(set(axes)) < len(axes) or not {"x", "y"} <= set(axes) <= set(AXES):
+        raise InputError(
+            f"axes must name each of the array's {len(shape)} axes once, from {AXES}, with x and y"
+        )
+    if not 0 < min(shape) <= max(shape) <= _MOST:
+        raise InputError(f"no scan has the shape {shape}")
 
 
 def cartesian_scan(kspace: StoredArray, axes: str, pixel_mm: float, header: str | None = None) -> Scan:
     """Centred k-space whose zeros were not sampled. `header` lends its FOV and its descriptive fields."""
     shape = kspace.shape
-    if len(axes) != len(shape) or len(set(axes)) < len(axes) or not {"x", "y"} <= set(axes) <= set(AXES):
-        raise InputError(
-            f"axes must name each of the array's {len(shape)} axes once, from {AXES}, with x and y"
-        )
+    check_axes(axes, shape)
     size = dict.fromkeys(AXES, 1) | dict(zip(axes, shape, strict=True))
-    if not 0 < min(shape) <= max(shape) <= _MOST:
-        raise InputError(f"no scan has the shape {shape}")
 
     def chunks() -> Iterator[Chunk]:
         for slice_, frame, echo, partition in np.ndindex(*(size[axis] for axis in "stez")):
@@ -40,7 +44,7 @@ def cartesian_scan(kspace: StoredArray, axes: str, pixel_mm: float, header: str 
             if not len(lines) and size["z"] > 1:
                 continue
             lines = lines if len(lines) else np.arange(size["y"])  # an empty slice stays in the series
-            heads = _heads(len(lines), size["c"], size["x"])
+            heads = plain_heads(len(lines), size["c"], size["x"])
             heads["position"][:, 2] = (slice_ - size["s"] // 2) * encoded.fov_mm[2]
             for name, value in (("kspace_encode_step_1", lines), ("kspace_encode_step_2", partition)):
                 heads["idx"][name] = value
@@ -61,40 +65,18 @@ def cartesian_scan(kspace: StoredArray, axes: str, pixel_mm: float, header: str 
         )
     counts = {"kspace_encoding_step_1": size["y"], "kspace_encoding_step_2": size["z"]}
     counts |= {"slice": size["s"], "phase": size["t"], "contrast": size["e"]}
-    text = _header(encoded, recon, counts, "cartesian", header)
+    text = plain_header(encoded, recon, counts, "cartesian", header)
     return Scan(Header("mri", text), chunks)
 
 
-def noncartesian_scan(data: Array, trajectory: Array, pixel_mm: float) -> Scan:
-    """In MATLAB's order: `data` is (sample, readout, coil), `trajectory` kx + i ky as (sample, readout)."""
-    data = data[..., None] if data.ndim == 2 else data
-    if data.ndim != 3 or trajectory.shape != data.shape[:2] or not np.iscomplexobj(trajectory):
-        raise InputError(
-            "radial or spiral data must be (sample, readout, coil), beside a complex k (sample, readout)"
-        )
-    if not (1 < len(data) <= max(data.shape) <= _MOST and np.isfinite(trajectory).all()):
-        raise InputError("the trajectory is too short, too long, or holds NaN or infinite values")
-    # With no header, the FOV is the widest that the spacing of the samples allows.
-    step, reach = float(np.median(np.abs(np.diff(trajectory, axis=0)))), float(np.abs(trajectory).max())
-    if not 0 < step <= reach:
-        raise InputError("the trajectory does not move along its first axis")
-    size = int(np.clip(2 * round(reach / step + 0.01), 16, 1024))
-    path = np.stack([trajectory.real.T, trajectory.imag.T], axis=-1) * (0.5 / reach)
-    heads = _heads(data.shape[1], data.shape[2], len(data))
-    heads["trajectory_dimensions"], heads["idx"]["kspace_encode_step_1"] = 2, np.arange(len(heads))
-    chunk = readouts_chunk(heads, data.transpose(1, 2, 0), path)
-    space = Space((size, size, 1), (size * pixel_mm, size * pixel_mm, pixel_mm))
-    return Scan(Header("mri", _header(space, space, {}, "radial", None)), lambda: iter([chunk]), chunk.count)
-
-
-def _heads(count: int, coils: int, samples: int) -> Array:
+def plain_heads(count: int, coils: int, samples: int) -> Array:
     heads = np.zeros(count, ACQUISITION_HEADER)
     heads["version"], heads["number_of_samples"], heads["center_sample"] = 1, samples, samples // 2
     heads["available_channels"] = heads["active_channels"] = coils
     return heads
 
 
-def _header(
+def plain_header(
     encoded: Space, recon: Space, counts: Mapping[str, int], trajectory: str, base: str | None
 ) -> str:
     axes = "<x>{}</x><y>{}</y><z>{}</z>".format

@@ -23,7 +23,7 @@ def undersample(scan: Scan, factor: float, seed: int) -> Scan:
         return _lines(encoding, factor, np.random.default_rng([seed, phase, repetition]))
 
     def is_kept(line: int, partition: int, phase: int, repetition: int) -> bool:
-        if encoding.trajectory != "cartesian":
+        if encoding.trajectory not in ("cartesian", "epi"):
             return (line + phase + repetition + seed) % factor < 1
         kept = pattern(phase, repetition)
         return partition < len(kept) and line < kept.shape[1] and bool(kept[partition, line])

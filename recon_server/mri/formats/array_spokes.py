@@ -1,0 +1,158 @@
+"""An array of spokes or spiral arms, with or without its trajectory, as an MRD scan.
+
+In `axes`, x runs over a readout's samples and y over the readouts.
+"""
+
+from collections.abc import Iterator
+from itertools import permutations
+
+import numpy as np
+
+from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
+from recon_server.core.scan import Chunk, Header, Scan
+from recon_server.cs.arrays import Array
+from recon_server.cs.fourier import to_image
+from recon_server.mrd.header import Space
+from recon_server.mrd.layout import readouts_chunk
+from recon_server.mri.formats.array_scan import check_axes, plain_header, plain_heads
+from recon_server.mri.settings import MriSettings
+
+_ORDER = "steycx"
+_SIZES = (16, 1024)
+_MOST_ENERGY_IN_MARGINS = 0.02  # of the projections, outside their middle half, if they are oversampled
+
+
+def spokes_scan(
+    data: Array, trajectory: Array | None, settings: MriSettings, findings: Findings, in_pixels: bool = False
+) -> Scan:
+    """`trajectory` is kx + i ky, or real with an axis of 2 or 3. `in_pixels`: its edge is at N / 2."""
+    data = data if len(settings.axes or "") == data.ndim else np.squeeze(data)
+    path = None if trajectory is None else _components_last(trajectory)
+    axes = settings.axes or _guessed_axes(data, path)
+    check_axes(axes, data.shape)
+    if "z" in axes:
+        raise InputError("a stack of spokes cannot be read from an array: transform along z, and name that s")
+    if not settings.axes:
+        findings.assume(f"the axes are {axes}, with x the samples", "by the shapes and the echoes", "axes")
+    if path is not None:
+        path = _arranged(path, _trajectory_axes(path.shape[:-1], data.shape, axes) + "c")
+    data = _arranged(data, axes)
+    size = _size_without_trajectory(data, findings) if path is None else _size(path, in_pixels, findings)
+    depth = size if path is not None and path.shape[-2] == 3 else 1
+    if path is not None:
+        path = np.broadcast_to(path * (0.5 / _reach(path)), (*data.shape[:4], *path.shape[4:]))
+
+    def chunks() -> Iterator[Chunk]:
+        for image in np.ndindex(data.shape[:3]):
+            heads = plain_heads(*data.shape[3:])
+            heads["idx"]["kspace_encode_step_1"] = np.arange(len(heads))
+            heads["idx"]["slice"], heads["idx"]["phase"], heads["idx"]["contrast"] = image
+            heads["position"][:, 2] = (image[0] - len(data) // 2) * settings.pixel_mm
+            heads["trajectory_dimensions"] = 0 if path is None else path.shape[-2]
+            yield readouts_chunk(heads, data[image], None if path is None else path[image].swapaxes(1, 2))
+
+    space = Space((size, size, depth), tuple(n * settings.pixel_mm for n in (size, size, depth)))
+    counts = dict(zip(("slice", "phase", "contrast"), data.shape, strict=False))
+    header = Header("mri", plain_header(space, space, counts, "radial", None))
+    return Scan(header, chunks, int(np.prod(data.shape[:4])))
+
+
+def _components_last(trajectory: Array) -> Array:
+    path = np.squeeze(trajectory)
+    if not np.isfinite(path).all():
+        raise InputError("the trajectory holds NaN or infinite values")
+    is_bart = path.ndim > 2 and 3 in (path.shape[0], path.shape[-1]) and not path.imag.any()
+    if np.iscomplexobj(path) and not is_bart:
+        return np.stack([path.real, path.imag], axis=-1)
+    if path.ndim < 3 or min(path.shape[0], path.shape[-1]) > 3:
+        raise InputError("a trajectory is kx + i ky, or real with a first or last axis of (kx, ky[, kz])")
+    path = path.real if path.shape[-1] <= 3 else np.moveaxis(path.real, 0, -1)
+    return path if path[..., 2:].any() else path[..., :2]
+
+
+def _guessed_axes(data: Array, path: Array | None) -> str:
+    """Samples are where the magnitude rises and falls; of two further axes, coils differ more than frames."""
+    if not 2 <= data.ndim <= 4:
+        raise InputError(
+            f"name the axes of these spokes {data.shape}, as in --set axes=xytc; x is the samples"
+        )
+    magnitude = np.nan_to_num(np.abs(data)).astype(float)
+    sizes = sorted(data.shape)[-2:] if path is None else _samples_and_readouts(path)
+    pairs = [
+        pair
+        for pair in permutations(range(data.ndim), 2)
+        if sorted(data.shape[i] for i in pair) == sorted(sizes)
+    ]
+    if not pairs:
+        raise InputError(f"the trajectory's {sizes} samples and readouts do not fit the data's {data.shape}")
+    x, y = max(pairs, key=lambda pair: _unevenness(magnitude, pair[0]) - _unevenness(magnitude, pair[1]))
+    peak = np.argmax(np.moveaxis(magnitude, x, 0).reshape(data.shape[x], -1).sum(axis=1))
+    echoes = np.nan_to_num(data.take([peak], x)).mean(axis=y, keepdims=True)
+    rest = sorted(
+        set(range(data.ndim)) - {x, y}, key=lambda axis: -echoes.std(axis=axis).sum() * data.shape[axis]
+    )
+    names = dict(zip((x, y, *rest), "xyct", strict=False))
+    return "".join(names[axis] for axis in range(data.ndim))
+
+
+def _samples_and_readouts(path: Array) -> list[int]:
+    """The radius changes along the samples. The readouts are the longest other axis."""
+    radius = np.linalg.norm(path, axis=-1)
+    along = int(np.argmax([np.ptp(radius, axis=axis).mean() for axis in range(radius.ndim)]))
+    return [radius.shape[along], max((n for axis, n in enumerate(radius.shape) if axis != along), default=1)]
+
+
+def _unevenness(magnitude: Array, axis: int) -> float:
+    profile = np.moveaxis(magnitude, axis, 0).reshape(magnitude.shape[axis], -1).mean(axis=1)
+    return float(profile.max() / (profile.mean() or 1))
+
+
+def _trajectory_axes(shape: tuple[int, ...], data_shape: tuple[int, ...], axes: str) -> str:
+    """Those of the data that it has too: in the data's order if that fits, and else in any."""
+    sizes = dict(zip(axes, data_shape, strict=True))
+    fitting = [
+        "".join(names)
+        for names in permutations(axes.replace("c", ""), len(shape))
+        if {"x", "y"} <= set(names) and tuple(sizes[name] for name in names) == shape
+    ]
+    if not fitting:
+        raise InputError(f"the trajectory {shape} does not fit the data {data_shape} as axes={axes}")
+    return min(fitting, key=lambda names: list(names) != sorted(names, key=axes.index))
+
+
+def _arranged(array: Array, axes: str) -> Array:
+    """With every axis of `_ORDER`. A trajectory's components stand where the coils do."""
+    names = axes + "".join(name for name in _ORDER if name not in axes)
+    return array.reshape(array.shape + (1,) * (len(names) - len(axes))).transpose(
+        [names.index(n) for n in _ORDER]
+    )
+
+
+def _reach(path: Array) -> float:
+    return float(np.linalg.norm(path, axis=-2).max())
+
+
+def _size(path: Array, in_pixels: bool, findings: Findings) -> int:
+    """With no header, the FOV is the widest that the spacing of the samples allows."""
+    step, reach = (
+        float(np.median(np.linalg.norm(np.diff(path), axis=-2))) if path.shape[-1] > 1 else 0,
+        _reach(path),
+    )
+    if not 0 < step <= reach:
+        raise InputError("the trajectory does not move along a readout; check axes")
+    if in_pixels and 2 * reach >= _SIZES[0] - 1:
+        return min(2 * round(reach + 0.01), _SIZES[1])
+    size = int(np.clip(2 * round(reach / step + 0.01), *_SIZES))
+    findings.assume(f"the image has {size} pixels a side", "the spacing of the samples allows no wider FOV")
+    return size
+
+
+def _size_without_trajectory(data: Array, findings: Findings) -> int:
+    samples = data.shape[-1]
+    power = (np.abs(to_image(np.nan_to_num(data[0, 0, 0]).astype(complex), (-1,))) ** 2).sum(axis=(0, 1))
+    power -= power.min()  # the noise
+    if power[samples // 4 : samples - samples // 4].sum() < (1 - _MOST_ENERGY_IN_MARGINS) * power.sum():
+        return int(samples)
+    findings.assume("the readouts are oversampled twofold", "their projections fill only the middle half")
+    return max(int(samples) // 2, 1)
