@@ -4,6 +4,7 @@ import numpy as np
 
 from recon_server.mrd.layout import Flag
 from recon_server.simulators.mri_draft import LINE, LINE_LIMITS, PARTITION, PARTITION_LIMITS, Draft, Row
+from recon_server.simulators.simulation import Array
 
 _ENCODED, _RECON = "encoding/encodedSpace", "encoding/reconSpace"
 
@@ -223,7 +224,7 @@ def siemens_sign(draft: Draft) -> None:
     draft.set("acquisitionSystemInformation/systemVendor", "SIEMENS")
 
 
-def _spokes(draft: Draft) -> list[tuple[Row, "np.ndarray[tuple[int, ...], np.dtype[np.float32]]"]]:
+def _spokes(draft: Draft) -> list[tuple[Row, Array]]:
     draft.need(draft.text("encoding/trajectory") in ("radial", "spiral"), "spokes or spirals")
     return [(row, row.trajectory) for row in draft.rows if row.trajectory is not None]
 

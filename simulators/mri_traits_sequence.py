@@ -1,5 +1,7 @@
 """Traits of the sequence: sound scans that are acquired in ways which a reconstruction can misread."""
 
+from typing import Any
+
 import numpy as np
 
 from recon_server.mrd.layout import Flag
@@ -30,7 +32,7 @@ def _with_second_contrast(draft: Draft) -> list[Row]:
     return [row.copy(_reweighted(draft, row.data, 1)) for row in draft.rows]
 
 
-def _interleave(draft: Draft, second: list[Row], **counters: object) -> None:
+def _interleave(draft: Draft, second: list[Row], **counters: Any) -> None:
     draft.rows = [row for a, b in zip(draft.rows, second, strict=True) for row in (a, b.copy(**counters))]
 
 

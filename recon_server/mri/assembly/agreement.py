@@ -50,7 +50,7 @@ class Agreement:
 
     def could_tell(self, a: Array, b: Array) -> bool:
         """Whether there is enough signal for a disagreement to show."""
-        return max(_energy(a), _energy(b)) > 10 * _NOISE_MARGIN * self.noise_power * a.shape[1]
+        return bool(max(_energy(a), _energy(b)) > 10 * _NOISE_MARGIN * self.noise_power * a.shape[1])
 
 
 def _energy(data: Array) -> float:

@@ -24,6 +24,7 @@ from recon_server.mri.assembly.references import References
 from recon_server.mri.assembly.scan_noise import ScanNoise
 from recon_server.mri.assembly.screening import screened
 from recon_server.mri.assembly.survey_flag import FlaggedAsSurvey
+from recon_server.mri.assembly.surveys import Surveys
 from recon_server.mri.assembly.units import UnitMaker
 from recon_server.mri.formats.support import SUPPORT, support_of
 from recon_server.mri.labels.templates import Templates
@@ -65,11 +66,18 @@ class MriAssembler(Assembler):
     def _expect_images(self) -> None:
         first = self._header.encodings[0]
         counters = ("slice", "contrast", "set", "repetition", "phase", *first.image_counters)
-        self.expected_images = first.partitions * math.prod(map(first.count, counters))
+        series = 1 + self._settings.phase_images + self._settings.snr_units
+        self.expected_images = series * first.partitions * math.prod(map(first.count, counters))
 
     @property
     def held_bytes(self) -> int:
-        held = (self._references, self._navigators, self._flagged_as_survey, self._groups)
+        held = (
+            self._units.surveys,
+            self._references,
+            self._navigators,
+            self._flagged_as_survey,
+            self._groups,
+        )
         return self._buckets.open_bytes + sum(store.nbytes for store in held)
 
     def add(self, chunk: Chunk) -> Iterator[WorkUnit]:
@@ -131,6 +139,8 @@ class MriAssembler(Assembler):
         """Put a readout where its flags say, and yield the units that it completes."""
         if flags & Flag.PHASE_CORRECTION:
             self._navigators.add(key, readout)
+        if self._settings.correct_shading and Surveys.holds(flags, readout):
+            self._units.surveys.add(key, self._centred(key, readout))
         if flags & Flag.NOT_IMAGING == Flag.COIL_SURVEY:
             self._flagged_as_survey.add(key, self._centred(key, readout))
         if flags & Flag.NOT_IMAGING:

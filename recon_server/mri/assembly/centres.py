@@ -34,7 +34,7 @@ class Peak:
         # A spike may have more energy than the echo, but it is narrower.
         near = np.abs(places - places[np.argmax(breadths)]).max(axis=1) <= _WANDER
         strongest = int(np.argmax(energies * near))
-        if not breadths[strongest] > _CLEAR * np.median(breadths):
+        if not energies[strongest] > _CLEAR * np.median(energies):
             return None
         return cls(readouts[strongest], energies, places)
 

@@ -12,6 +12,7 @@ from recon_server.mrd.header import Encoding
 from recon_server.mri.assembly.agreement import Agreement
 from recon_server.mri.assembly.buckets import Key
 from recon_server.mri.assembly.readouts import Readout, Readouts
+from recon_server.mri.corrections.coil_survey import BODY_CHANNELS
 from recon_server.mri.reconstruction.kspace import CALIBRATION_SIZE, central_run
 from recon_server.mri.settings import MriSettings
 
@@ -90,7 +91,7 @@ class References:
         for other in reversed(nearest[-_TRIED:]):
             if reference := self._prepared(other.encoding, scans[other]).with_coils(coils):
                 yield _recentred(reference)
-            else:
+            elif not (self._settings.correct_shading and scans[other].coils <= BODY_CHANNELS):
                 self._context.warn("reference readouts with another channel count were set aside")
 
     def _are_embedded(self, reference: Readouts, image: Readouts, encoding: Encoding) -> bool:

@@ -13,24 +13,21 @@ from recon_server.cs.arrays import Array
 from recon_server.mri.assembly.plain import is_plain
 from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.corrections.acquired import Unit
-from recon_server.mri.reconstruction.kspace import central_run
+from recon_server.mri.corrections.coarse_image import central_lines_of, coarse_image
 
-_LINES, _SAMPLES = 12, 24  # on each side of the centre: a coarse image, which has little noise
-_LEAST_LINES = 9
 _OBJECT = 0.1  # of the coarse image's brightest parts
-# The object must be about at its widest on the edge, and far narrower in the middle. Two legs or breasts
-# leave the middle empty too, but are not widest on the edge; a body that folds over is wide in the middle.
-_WIDEST, _NARROW = 0.8, 0.6
+# The object must be wide on the edge, against its greatest width, and far narrower in the middle. Two legs
+# are narrow on the edge too, and a body that folds over is wide in the middle. The three phantoms and seven
+# public scans have at most 0.45 on the edge; shifted, all but a pair of bottles have at least 0.64.
+_WIDE, _NARROW = 0.6, 0.65
 
 
 def without_half_fov_shift(unit: Unit, findings: Findings) -> Unit:
-    axes = unit.settings.half_fov_shift
+    axes: str = unit.settings.half_fov_shift
     if axes == "none" or not is_plain(unit.frames[0], unit.encoding, unit.settings):
         return unit
     if axes == "auto":
-        source = unit.calibration or unit.frames[0]
-        lines = {r.line: r.data for r in source if abs(r.line) <= _LINES and r.partition == 0}
-        axes = _shifted_axes(lines)
+        axes = _shifted_axes(unit.calibration or unit.frames[0])
         if not axes:
             return unit
         findings.warn(
@@ -47,24 +44,16 @@ def without_half_fov_shift(unit: Unit, findings: Findings) -> Unit:
     return replace(unit, frames=frames, calibration=unit.calibration.mapped(unchopped))
 
 
-def _shifted_axes(lines: dict[int, Array]) -> str:
-    run = central_run(lines)
-    if run < _LEAST_LINES or len({data.shape for data in lines.values()}) != 1:
+def _shifted_axes(readouts: Readouts) -> str:
+    if not (central := central_lines_of(readouts)):
         return ""
-    block = np.stack([lines[line] for line in range(-(run // 2), (run + 1) // 2)])  # (ky, coil, kx)
-    peak = int(np.argmax(np.abs(block[run // 2]).sum(axis=0)))
-    block = np.nan_to_num(block[..., max(peak - _SAMPLES, 0) : peak + _SAMPLES].astype(complex))
-    block *= _taper(run)[:, None, None] * _taper(block.shape[-1])
-    # With no shift, index 0 is the middle of the FOV.
-    coarse = np.linalg.norm(np.fft.ifft2(block, (2 * _LINES, 2 * _SAMPLES), axes=(0, 2)), axis=1)
+    coarse = coarse_image([readouts[index].data for index in central])
     inside = coarse > _OBJECT * np.quantile(coarse, 0.98)
     return "x" * _lies_across_the_edge(inside.sum(axis=0)) + "y" * _lies_across_the_edge(inside.sum(axis=1))
 
 
-def _taper(count: int) -> Array:
-    return np.hanning(count + 2)[1:-1] ** 0.5
-
-
 def _lies_across_the_edge(widths: Array) -> bool:
-    edge = widths[len(widths) // 2]
-    return bool(edge >= _WIDEST * widths.max() and widths[0] < _NARROW * edge)
+    """From the object's width at each place along an axis, starting in the middle."""
+    around = np.roll(widths, 1), widths, np.roll(widths, -1)
+    edge, middle = np.min(around, axis=0)[len(widths) // 2], np.min(around, axis=0)[0]
+    return bool(edge >= _WIDE * widths.max() and middle < _NARROW * edge)

@@ -33,7 +33,9 @@ def without_lost_lines(frame: Readouts, power: PowerMap, is_plain: bool, finding
     if not is_plain:
         return kept
     central = (
-        frame[index] for index in np.flatnonzero(lost) if abs(frame[index].line) <= CALIBRATION_SIZE // 2
+        frame[index]
+        for index in np.flatnonzero(lost).tolist()
+        if abs(frame[index].line) <= CALIBRATION_SIZE // 2
     )
     return kept + Readouts(filled for readout in central if (filled := _interpolated(readout, kept)))
 

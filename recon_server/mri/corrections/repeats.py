@@ -83,7 +83,7 @@ def _without_dissenters(lines: list[Copies], agreement: Agreement, findings: Fin
                 votes[: len(copies)] += [copy.number in numbers for copy in copies]
         passes = np.flatnonzero(votes > votes.max() / 2).tolist()
         kept = [[copies[index] for index in passes if index < len(copies)] or copies[-1:] for copies in lines]
-        outcome = f"of {len(votes)} passes only {', '.join(str(index + 1) for index in passes[:8])} is used"
+        outcome = f"of {len(votes)} passes only these are kept: {', '.join(str(n + 1) for n in passes[:8])}"
     findings.warn(
         f"readouts that share a line disagree beyond the noise, so {outcome}. Either the subject moved, or "
         "no counter tells slices, echoes or frames apart; set repeats to first, last or average"

@@ -83,8 +83,7 @@ class _Witnesses:
         return bool(value > _TOWERS_ALONE * level or value > _TOWERS * next_to_it)
 
     def _near(self, place: Array, but: int) -> Array:
-        rows = np.flatnonzero(np.abs(self._places - place).max(axis=1) <= 1)
-        return rows[rows != but]
+        return np.setdiff1d(np.flatnonzero(np.abs(self._places - place).max(axis=1) <= 1), but)
 
     def _strongest(self, rows: Array, column: int) -> float:
         return float(self._samples[rows, max(column - 2, 0) : max(column + 3, 0)].max(initial=0))

@@ -116,4 +116,4 @@ def _is_flat_along_one_axis(plane: Array) -> bool:
 
 def _skips_columns(plane: Array) -> bool:
     filled = np.flatnonzero(plane.any(axis=(0, 1)))
-    return len(filled) > 0 and len(filled) < 0.95 * (np.ptp(filled) + 1)
+    return len(filled) > 0 and len(filled) < 0.95 * int(np.ptp(filled) + 1)
