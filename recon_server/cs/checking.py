@@ -51,6 +51,12 @@ def check(
         )
     if ready is None and options.transform == "tv" and options.given("shrinkage") == "wiener":
         raise OptionError("wiener shrinks coefficients by their neighbours, and tv has none; use soft")
+    if (
+        ready is None
+        and options.transform == "oriented-wavelet"
+        and options.given("wavelet") not in (None, "haar")
+    ):
+        raise OptionError("oriented-wavelet is built on haar; use transform=ti-wavelet for another wavelet")
     if ready is None and options.transform in ("identity", "dct", "tv"):
         for key in ("wavelet", "levels"):
             if options.given(key) is not None:

@@ -26,6 +26,15 @@ _CONTINUATION_SHARE = 0.6
 _SIGNAL_FIRST_FACTOR = 4
 # A stage has caught up when the image's relative change is below this share of its relative threshold.
 _STAGE_TOLERANCE = 0.03
+# Paced continuation. These were chosen on the two brains at R 2 to 8, for the fewest iterations at equal
+# PSNR.
+_PACED_FALL = 8  # iterations, if the image always keeps up
+_PACED_CHANGE = 0.15  # it keeps up while its relative change is below this share of the relative threshold
+_PACED_FIRST_FACTOR = (
+    1.6  # a regular pattern's aliases are as bright as the object, and need the higher start
+)
+# It has converged when the change is this share of the threshold. Going on gains the brains under 0.1 dB.
+_PACED_TOLERANCE = 0.1
 # tanh shrinkage ends with α = 4 / β, which keeps 96 % of a coefficient that is 1.5 times the threshold.
 _FINAL_HARDNESS = 4.0
 
@@ -120,6 +129,27 @@ class Run:
             threshold = weight * (first / weight) ** (1 - progress) if falls else weight
             self.schedule_progress = progress
             yield self._rule_at(progress), threshold * self.problem.scale
+
+    def paced_schedule(self) -> Iterator[tuple[Shrinkage, float]]:
+        """As `schedule`, but the threshold falls only as fast as the image follows.
+
+        An easy problem then takes few iterations, and a hard one is not left with its aliasing.
+        Unless a tolerance is given, a clean scan is also taken further than a noisy one.
+        """
+        name = self.choose("shrinkage", "soft")
+        weight = self.choose("weight", self.usual_weight(name))
+        first = _PACED_FIRST_FACTOR * self._first_weight(name)
+        falls = self.choose("continuation", True) and 0 < weight < first
+        progress = 0.0 if falls else 1.0
+        while True:
+            changes = self.history["change"]
+            is_still = bool(changes) and changes[-1] <= _PACED_TOLERANCE * weight
+            self.settled = progress == 1 and (is_still or self.options.given("tolerance") is not None)
+            threshold = weight * (first / weight) ** (1 - progress) if falls else weight
+            yield self._rule_at(progress), threshold * self.problem.scale
+            allowed = _PACED_CHANGE * threshold
+            pace = allowed / max(changes[-1], allowed) if falls else 1.0
+            progress = min(max(progress + pace / _PACED_FALL, self.progress / _CONTINUATION_SHARE), 1.0)
 
     def shrink(self, x: Array, rule: Shrinkage, threshold: float, out: Array | None = None) -> Array:
         """Shrink in the transform, then apply the problem's constraints."""

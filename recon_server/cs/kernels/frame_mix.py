@@ -4,11 +4,12 @@ import numpy as np
 
 from recon_server.cs.arrays import Array, reals
 from recon_server.cs.kernels import cores
-from recon_server.cs.kernels.jit import kernel
-from recon_server.cs.kernels.lanes import WIDTH, load, splat, store
+from recon_server.cs.kernels.jit import inline, kernel
+from recon_server.cs.kernels.lanes import WIDTH, Lanes, load, splat, store
 
 _RUN = 4 * WIDTH
 _TILE = 16 * _RUN
+_Run = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 def mix_frames(matrix: Array, x: Array, out: Array) -> Array:
@@ -22,6 +23,22 @@ def mix_frames(matrix: Array, x: Array, out: Array) -> Array:
     return out
 
 
+@inline
+def _added(sums: _Run, weight: float, tile: Array, at: int) -> _Run:
+    a, b, c, d = sums
+    w = splat(weight)
+    a, b = a + w * load(tile, at), b + w * load(tile, at + WIDTH)
+    return a, b, c + w * load(tile, at + 2 * WIDTH), d + w * load(tile, at + 3 * WIDTH)
+
+
+@inline
+def _store_run(out: Array, at: int, run: _Run) -> None:
+    store(out, at, run[0])
+    store(out, at + WIDTH, run[1])
+    store(out, at + 2 * WIDTH, run[2])
+    store(out, at + 3 * WIDTH, run[3])
+
+
 @kernel
 def _mix(part: int, first: int, stop: int, matrix: Array, x: Array, out: Array, pitch: int) -> None:
     outputs, inputs = matrix.shape
@@ -32,14 +49,13 @@ def _mix(part: int, first: int, stop: int, matrix: Array, x: Array, out: Array, 
                 at = lane // _RUN * _RUN * inputs + j * _RUN + lane % _RUN
                 store(tile, at, load(x, j * pitch + start + lane))
         for lane in range(0, _TILE, _RUN):
-            for i in range(outputs):
-                a = b = c = d = splat(0.0)
+            # Two outputs at a time share their loads, and eight sums keep the multipliers busy.
+            for i in range(0, outputs, 2):
+                other = min(i + 1, outputs - 1)
+                first_sums = second_sums = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
                 for j in range(inputs):
-                    weight, at = splat(matrix[i, j]), lane * inputs + j * _RUN
-                    a, b = a + weight * load(tile, at), b + weight * load(tile, at + WIDTH)
-                    c, d = c + weight * load(tile, at + 2 * WIDTH), d + weight * load(tile, at + 3 * WIDTH)
-                at = i * pitch + start + lane
-                store(out, at, a)
-                store(out, at + WIDTH, b)
-                store(out, at + 2 * WIDTH, c)
-                store(out, at + 3 * WIDTH, d)
+                    at = lane * inputs + j * _RUN
+                    first_sums = _added(first_sums, matrix[i, j], tile, at)
+                    second_sums = _added(second_sums, matrix[other, j], tile, at)
+                _store_run(out, i * pitch + start + lane, first_sums)
+                _store_run(out, other * pitch + start + lane, second_sums)

@@ -1,14 +1,8 @@
-"""Undecimated Haar analysis, shrinkage and synthesis in one call.
+"""Undecimated Haar analysis, shrinkage and synthesis in one call, strip by strip."""
 
-The image is cut into strips with a periodic halo, small enough to stay in cache. A strip is treated as
-one flat run of floats, so every pass is a single loop of shifted loads; what wraps from one row into
-the next lands in the halo.
-"""
-
-import numpy as np
-
-from recon_server.cs.arrays import Array, aligned_zeros, reals
+from recon_server.cs.arrays import Array, reals
 from recon_server.cs.kernels import cores
+from recon_server.cs.kernels.halo_strips import HaloStrips, Layout, copy_scaled, fill_strip, row_energy
 from recon_server.cs.kernels.jit import inline, kernel
 from recon_server.cs.kernels.lanes import (
     WIDTH,
@@ -36,22 +30,14 @@ class HaarShrink:
     """
 
     def __init__(self, shape: tuple[int, ...], is_complex: bool, levels: int, coarse: bool = False) -> None:
-        rows, columns = shape[-2:]
-        halo, channels = 2**levels, 2 if is_complex else 1
-        strips = -(-rows // max(8 * halo, 32))
-        height = -(-rows // strips)
-        pitch = -(-(columns + 2 * halo) * channels // WIDTH) * WIDTH
-        self._jobs = int(np.prod(shape[:-2])) * strips
-        self._layout = (rows, columns * channels, channels, height, pitch, levels, int(coarse))
-        # Spare rows take the loops' overshoot; the odd size keeps the planes in different cache sets.
-        plane = (height + 2 * halo + 2) * pitch + 5 * WIDTH
-        planes = 5 + 4 * levels
-        self._scratch = aligned_zeros(cores.MOST_PARTS * planes * plane).reshape(-1, planes, plane)
+        self._strips = HaloStrips(shape, is_complex, 2**levels, 5 + 4 * levels)
+        self._levels, self._coarse = levels, coarse
 
     def __call__(self, x: Array, rule: Shrinkage, threshold: float, out: Array) -> None:
         shape = (RULES.index(rule.name), float(rule.hardness), float(rule.ceiling))
-        arguments = (self._layout, shape, float(threshold), self._scratch)
-        cores.share(_shrink, self._jobs, reals(x), reals(out), *arguments, pixels=x.size * 2)
+        strips = self._strips
+        arguments = (strips.layout, self._levels, self._coarse, shape, float(threshold), strips.scratch)
+        cores.share(_shrink, strips.jobs, reals(x), reals(out), *arguments, pixels=x.size * 2)
 
 
 @inline
@@ -64,20 +50,14 @@ def _tanh(x: Lanes) -> Lanes:
     return x * above / below
 
 
-@inline
-def _row_energy(band: Array, at: int, channels: int) -> Lanes:
-    left, middle, right = load(band, at - channels), load(band, at), load(band, at + channels)
-    return left * left + middle * middle + right * right
-
-
 @kernel
 def _shrink_locally(band: Array, out: Array, first: int, stop: int, pitch: int, channels: int) -> None:
     """Wiener gain from the 3 x 3 energy, for rows first..stop. Bands are in units of the threshold."""
     for column in range(0, pitch, WIDTH):
-        above = _row_energy(band, (first - 1) * pitch + column, channels)
-        here = _row_energy(band, first * pitch + column, channels)
+        above = row_energy(band, (first - 1) * pitch + column, channels)
+        here = row_energy(band, first * pitch + column, channels)
         for at in range(first * pitch + column, stop * pitch, pitch):
-            below = _row_energy(band, at + pitch, channels)
+            below = row_energy(band, at + pitch, channels)
             energy = above + here + below
             store(out, at, load(band, at) * (energy / (energy + splat(9.0))))
             above, here = here, below
@@ -150,15 +130,6 @@ def _synthesise(
         store(out, at, smooth * quarter + detail * unit)
 
 
-@inline
-def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
-    whole = count - count % WIDTH
-    for i in range(0, whole, WIDTH):
-        store(target, at + i, load(source, start + i))
-    for i in range(whole, count):
-        target[at + i] = source[start + i]
-
-
 @kernel
 def _shrink(
     part: int,
@@ -166,26 +137,18 @@ def _shrink(
     stop_job: int,
     x: Array,
     out: Array,
-    layout: tuple[int, int, int, int, int, int, int],
+    layout: Layout,
+    levels: int,
+    coarse: bool,
     rule: _Rule,
     threshold: float,
     scratch: Array,
 ) -> None:
-    rows, width, channels, height, pitch, levels, coarse = layout
-    halo, strips = 2**levels, -(-rows // height)
-    margin = halo * channels
+    _, width, channels, _, pitch, halo = layout
     raw, lows, shrunk = scratch[part, :3], scratch[part, 3 : 4 + levels], scratch[part, 4 + levels :]
     strip = lows[0]
     for job in range(first_job, stop_job):
-        image, top = job // strips * rows * width, job % strips * height
-        begin = 1 + halo  # the strip's own rows, after one spare row and the halo
-        end = begin + min(height, rows - top)
-        for row in range(1, end + halo):
-            source = image + (top + row - begin) % rows * width
-            _copy(x, source, strip, row * pitch + margin, width)
-            for i in range(margin):
-                strip[row * pitch + margin + width + i] = strip[row * pitch + margin + i]
-                strip[row * pitch + margin - 1 - i] = x[source + width - 1 - (i if i < width else i % width)]
+        begin, end, start = fill_strip(x, job, layout, 1.0, strip)
         for level in range(levels):
             step = 2**level
             first, stop = begin - (2 * step - 1), end  # the rows that synthesis reads
@@ -203,4 +166,4 @@ def _shrink(
             _synthesise(lows[level + 1], shrunk[3 * level :], lows[level], (begin - step + 1) * pitch,
                         end * pitch, step * channels, step * pitch, threshold / (2 * step))  # fmt: skip
         for row in range(begin, end):
-            _copy(strip, row * pitch + margin, out, image + (top + row - begin) * width, width)
+            copy_scaled(strip, row * pitch + halo * channels, out, start + (row - begin) * width, width, 1.0)

@@ -20,14 +20,19 @@ from recon_server.cs.kernels.lanes import (
     store_split,
     times_i,
 )
+from recon_server.cs.kernels.stack import stack_floats
 
 ROW = 2 * WIDTH  # floats in one row of a block
 
 Plan = tuple[Array, Array]  # radices and twiddles
 
+_QUICK_RADICES = (5, 3, 4, 2)  # each has a butterfly of its own
+# These share one, whose cost grows with the radix. Beyond them a convolution of twice the length is quicker.
+_SLOW_RADICES = (31, 29, 23, 19, 17, 13, 11, 7)
+
 
 def fast_length(least: int) -> int:
-    return next(length for length in count(least) if _radices(length) is not None)
+    return next(length for length in count(least) if _radices(length, _QUICK_RADICES) is not None)
 
 
 def planned(weights: Array, axis: int) -> tuple[Plan, Array]:
@@ -47,9 +52,9 @@ def planned(weights: Array, axis: int) -> tuple[Plan, Array]:
     return (radices, twiddles), np.moveaxis(weights[..., frequencies(radices)] / length, -1, axis)
 
 
-def _radices(length: int) -> list[int] | None:
+def _radices(length: int, allowed: tuple[int, ...] = _SLOW_RADICES + _QUICK_RADICES) -> list[int] | None:
     radices = []
-    for radix in (5, 3, 4, 2):
+    for radix in allowed:
         while length % radix == 0:
             radices.append(radix)
             length //= radix
@@ -102,9 +107,59 @@ def _put(block: Array, at: int, value: ComplexLanes, twiddle: ComplexLanes, inve
     store_split(block, at, value if inverse else value * twiddle)
 
 
+@kernel
+def _prime_butterflies(block: Array, span: int, radix: int, twiddles: Array, inverse: bool) -> None:
+    """A pass of any odd radix, as a direct DFT. Inputs k and -k share their cosines, as do the outputs."""
+    length, half = twiddles.size, radix // 2
+    gap, stride, turn = span // radix * ROW, length // span, length // radix
+    pairs = stack_floats()  # their sums and differences: room for a radix of 31
+    zero = as_complex(splat(0.0), splat(0.0))
+    for j in range(span // radix):
+        for at in range(j * ROW, length * ROW, span * ROW):
+            first = total = load_split(block, at)
+            for k in range(1, half + 1):
+                a = _take(block, at + k * gap, _twiddle(twiddles, k * j * stride), inverse)
+                b = _take(
+                    block, at + (radix - k) * gap, _twiddle(twiddles, (radix - k) * j * stride), inverse
+                )
+                store_split(pairs, 2 * k * ROW, a + b)
+                store_split(pairs, (2 * k + 1) * ROW, times_i(a - b))
+                total = total + (a + b)
+            store_split(block, at, total)
+            for m in range(1, half + 1, 2):  # two outputs at a time share their loads
+                n = min(m + 1, half)
+                even_m, odd_m, even_n, odd_n, angle_m, angle_n = first, zero, first, zero, 0, 0
+                for k in range(1, half + 1):
+                    angle_m, angle_n = (
+                        _wrapped(angle_m + m * turn, length),
+                        _wrapped(angle_n + n * turn, length),
+                    )
+                    a, b = load_split(pairs, 2 * k * ROW), load_split(pairs, (2 * k + 1) * ROW)
+                    w_m, w_n = twiddles[np.uint64(angle_m)], twiddles[np.uint64(angle_n)]
+                    even_m, odd_m = even_m + a * splat(w_m.real), odd_m + b * splat(w_m.imag)
+                    even_n, odd_n = even_n + a * splat(w_n.real), odd_n + b * splat(w_n.imag)
+                _put(block, at + m * gap, even_m + odd_m, _twiddle(twiddles, m * j * stride), inverse)
+                _put(block, at + n * gap, even_n + odd_n, _twiddle(twiddles, n * j * stride), inverse)
+                m_back, n_back = radix - m, radix - n
+                _put(
+                    block, at + m_back * gap, even_m - odd_m, _twiddle(twiddles, m_back * j * stride), inverse
+                )
+                _put(
+                    block, at + n_back * gap, even_n - odd_n, _twiddle(twiddles, n_back * j * stride), inverse
+                )
+
+
+@inline
+def _wrapped(index: int, length: int) -> int:
+    return index - length if index >= length else index
+
+
 @inline
 def _butterflies(block: Array, length: int, span: int, radix: int, twiddles: Array, inverse: bool) -> None:
     """One pass. The inverse runs on conjugated data, so it is the forward pass transposed."""
+    if radix > 5:
+        _prime_butterflies(block, span, radix, twiddles, inverse)
+        return
     gap, stride = span // radix * ROW, length // span
     for j in range(span // radix):
         places = range(j * ROW, length * ROW, span * ROW)

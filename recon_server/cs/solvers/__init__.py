@@ -71,6 +71,11 @@ SOLVERS: dict[str, Solver] = {
     "ga-pocs": Solver(projections.ga_pocs, "POCS with two parents that recombine at random", defaults=_SLOW),
     "ist": Solver(proximal.ist, "iterative shrinkage", defaults=_SLOW),
     "fista": Solver(proximal.fista, "iterative shrinkage with momentum"),
+    "inertial": Solver(
+        proximal.inertial,
+        "fista with longer steps, and a threshold that waits for the image",
+        defaults={"tolerance": 2e-3},
+    ),
     "admm": Solver(proximal.admm, "alternating directions, with conjugate gradients inside"),
     "tanh-l1": Solver(
         tanh_l1.tanh_l1,

@@ -13,6 +13,9 @@ from recon_server.cs.run import Run
 
 # Rules other than soft have no convex objective, and full momentum makes them drift.
 _NONCONVEX_MOMENTUM = 0.85
+# A step s with momentum m is stable while s < 1 + 1 / (1 + 2m), here 1.38. Nearer to that, the best measured
+# frequencies ring. Of the pairs tried on the two brains, this one needed the fewest iterations.
+INERTIAL_STEP, _INERTIA = 1.3, 0.8
 _ADMM_CG_STEPS = 3  # the x step need not be exact, since the next one goes on from it
 # ρ over ‖A‖² is a multiple of the weight. That holds the v step's threshold, weight / ρ, at a thirtieth of
 # the bright level, about the size of the aliasing. Beyond the bounds the x step is ill-conditioned, or hardly
@@ -42,6 +45,21 @@ def fista(problem: Problem, run: Run) -> Iterator[Array]:
         t, last = (1 + (1 + 4 * t * t) ** 0.5) / 2, t
         momentum = min((last - 1) / t, 1.0 if rule.name == "soft" else _NONCONVEX_MOMENTUM)
         vectors.extrapolate(reals(x), reals(previous), momentum, reals(ahead))
+
+
+def inertial(problem: Problem, run: Run) -> Iterator[Array]:
+    """FISTA's iteration with a longer step, constant momentum and paced continuation.
+
+    It gives up FISTA's proof of convergence, which holds only for soft thresholding anyway, for about half
+    the iterations. Liang, Luo and Schönlieb 2022 lengthen the step likewise.
+    """
+    x = problem.initial()
+    ahead, previous, descended = x.copy(), np.empty_like(x), np.empty_like(x)
+    for rule, threshold in run.paced_schedule():
+        x, previous = previous, x
+        problem.descend(ahead, INERTIAL_STEP / problem.lipschitz, descended)
+        yield run.shrink(descended, rule, rule.threshold_for(INERTIAL_STEP, threshold), x)
+        vectors.extrapolate(reals(x), reals(previous), _INERTIA, reals(ahead))
 
 
 def admm(problem: Problem, run: Run) -> Iterator[Array]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from recon_server.cs.options import Options
 from recon_server.cs.transforms.base import Identity, Transform
+from recon_server.cs.transforms.oriented import OrientedWavelet
 from recon_server.cs.transforms.orthogonal import Dct, Wavelet
 from recon_server.cs.transforms.total_variation import TotalVariation
 from recon_server.cs.transforms.undecimated import UndecimatedWavelet
@@ -14,6 +15,7 @@ TRANSFORMS: dict[str, Callable[[tuple[int, ...], Options], Transform]] = {
     "ti-wavelet": lambda shape, options: UndecimatedWavelet(
         shape, options.wavelet or "haar", options.levels or 2
     ),
+    "oriented-wavelet": lambda shape, options: OrientedWavelet(shape, options.levels or 2),
     "dct": lambda shape, options: Dct(),
     "tv": lambda shape, options: TotalVariation(),
 }

@@ -10,7 +10,7 @@ from recon_server.cs.kernels.haar_shrink import HaarShrink
 from support.scans import complex_noise
 
 
-@given(st.integers(1, 7), st.integers(1, 7), st.integers(1, 300))
+@given(st.integers(1, 7), st.integers(1, 7), st.integers(1, 1500))
 def test_frame_mixing_matches_numpy(outputs, inputs, pixels):
     matrix, x = complex_noise((outputs, inputs)).real, complex_noise((inputs, pixels), 1)
     assert np.allclose(

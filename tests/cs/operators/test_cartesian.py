@@ -55,3 +55,16 @@ def test_kernel_skips_empty_columns_and_gives_the_same_bits_on_one_core():
 def test_power_iteration_bounds_the_norm():
     matrix = cs.Matrix(complex_noise((30, 50)))
     assert matrix.lipschitz <= cs.Operator.lipschitz.func(matrix) <= 1.06 * matrix.lipschitz
+
+
+@pytest.mark.parametrize("size", [14, 31, 37, 77, 104, 230])
+def test_sizes_with_larger_prime_factors_match_a_direct_dft(size):
+    maps, x, rng = complex_noise((2, size, 19)), complex_noise((size, 19), 1), np.random.default_rng(0)
+    points = rng.random((size, 19)) < 0.4
+    lines, down, across = cs.CartesianLines(maps, points[:, 0]), dft(size), dft(19)
+    data = points[:, :1] * (down @ (maps * x))
+    expected = np.sum(maps.conj() * (down.conj() @ data), axis=0)
+    assert nrmse(lines.normal(x), expected) < 1e-5
+    assert nrmse(lines.adjoint(data.astype(np.complex64)), expected) < 1e-5
+    images = down.conj() @ (points * (down @ (maps * x) @ across)) @ across.conj()
+    assert nrmse(cs.CartesianPoints(maps, points).normal(x), np.sum(maps.conj() * images, axis=0)) < 1e-5

@@ -114,6 +114,20 @@ def test_fista(rule, cap):
     assert_follows(paper(), "fista", 30, shrinkage=rule, **FIXED)
 
 
+def test_inertial():
+    def paper(x=START, ahead=START, progress=0):
+        shown = 0 * x
+        while True:
+            weight = WEIGHT * (1.6 * 0.16 / WEIGHT) ** (1 - progress)
+            new = soft(ahead - 1.3 * gradient(ahead) / L, 1.3 * weight * BRIGHT)
+            change = np.linalg.norm(new - shown) / np.linalg.norm(new)
+            progress = min(progress + min(0.15 * weight / change, 1) / 8, 1)
+            x, ahead, shown = new, new + 0.8 * (new - x), new
+            yield x
+
+    assert_follows(paper(), "inertial", 60, weight=WEIGHT)
+
+
 def test_admm():
     rows = np.linalg.qr(A.T)[0].T  # AᵀA + ρ then has two eigenvalues, and the inner solve is exact
     start, rho = rows.T @ rows @ TRUTH, 30 * 0.01
