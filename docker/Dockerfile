@@ -4,7 +4,7 @@ ARG EXTRAS=cluster,zfp
 COPY . /src
 RUN sh /src/docker/install.sh /opt/recon-server "$EXTRAS"
 
-FROM python:3.11-slim
+FROM python:3.11-slim AS base
 RUN useradd --uid 10001 --no-create-home --home-dir /var/lib/recon-server recon \
     && install -d -o recon -m 700 /var/lib/recon-server /var/lib/recon-server/images
 COPY --from=build /opt/recon-server/env /opt/recon-server/env
@@ -26,7 +26,14 @@ LABEL org.opencontainers.image.title="recon-server" \
       com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0="$OPENRECON"
 
 COPY docker/healthcheck.py /opt/recon-server/
-USER 10001
 EXPOSE 9002 9003 9004
 HEALTHCHECK --interval=10s --timeout=5s --start-period=180s CMD ["python", "/opt/recon-server/healthcheck.py"]
 CMD ["recon-server", "serve"]
+
+# For OpenRecon, whose packaging requires root: --target openrecon
+FROM base AS openrecon
+USER root
+
+# The last stage is the default.
+FROM base AS server
+USER 10001

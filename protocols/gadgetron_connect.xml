@@ -2,6 +2,23 @@
 <!-- A Gadgetron chain that hands its data to a running recon-server. -->
 <configuration>
   <version>2</version>
+  <!-- Between Gadgetron and its client. The external node has its own, by default. -->
+  <readers>
+    <reader>
+      <dll>gadgetron_core_readers</dll>
+      <classname>AcquisitionReader</classname>
+    </reader>
+    <reader>
+      <dll>gadgetron_core_readers</dll>
+      <classname>WaveformReader</classname>
+    </reader>
+  </readers>
+  <writers>
+    <writer>
+      <dll>gadgetron_core_writers</dll>
+      <classname>ImageWriter</classname>
+    </writer>
+  </writers>
   <stream>
     <!-- Gadgetron keeps the noise scans that were sent to it, so it does the whitening. -->
     <gadget>

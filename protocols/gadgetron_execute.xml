@@ -1,7 +1,25 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- A Gadgetron chain that starts recon-server as a Python gadget. It needs recon-server[gadgetron]. -->
+<!-- A Gadgetron chain that starts recon-server for each scan.
+     Gadgetron's own Python cannot import it: install gadgetron_launcher.py as that file says. -->
 <configuration>
   <version>2</version>
+  <!-- Between Gadgetron and its client. The external node has its own, by default. -->
+  <readers>
+    <reader>
+      <dll>gadgetron_core_readers</dll>
+      <classname>AcquisitionReader</classname>
+    </reader>
+    <reader>
+      <dll>gadgetron_core_readers</dll>
+      <classname>WaveformReader</classname>
+    </reader>
+  </readers>
+  <writers>
+    <writer>
+      <dll>gadgetron_core_writers</dll>
+      <classname>ImageWriter</classname>
+    </writer>
+  </writers>
   <stream>
     <!-- Gadgetron keeps the noise scans that were sent to it, so it does the whitening. -->
     <gadget>

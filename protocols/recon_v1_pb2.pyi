@@ -87,14 +87,16 @@ class Reply(_message.Message):
     def __init__(self, progress: _Optional[_Union[Progress, _Mapping]] = ..., warning: _Optional[str] = ..., dicom: _Optional[_Union[Dicom, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ...) -> None: ...
 
 class Progress(_message.Message):
-    __slots__ = ("received", "images", "expected_images")
+    __slots__ = ("received", "images", "expected_images", "unit_share")
     RECEIVED_FIELD_NUMBER: _ClassVar[int]
     IMAGES_FIELD_NUMBER: _ClassVar[int]
     EXPECTED_IMAGES_FIELD_NUMBER: _ClassVar[int]
+    UNIT_SHARE_FIELD_NUMBER: _ClassVar[int]
     received: int
     images: int
     expected_images: int
-    def __init__(self, received: _Optional[int] = ..., images: _Optional[int] = ..., expected_images: _Optional[int] = ...) -> None: ...
+    unit_share: float
+    def __init__(self, received: _Optional[int] = ..., images: _Optional[int] = ..., expected_images: _Optional[int] = ..., unit_share: _Optional[float] = ...) -> None: ...
 
 class Dicom(_message.Message):
     __slots__ = ("name", "data")

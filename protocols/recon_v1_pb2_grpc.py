@@ -47,6 +47,10 @@ class ReconstructionServicer:
     def Reconstruct(self, request_iterator, context):
         """One scan. Send a Start, then chunks as they are acquired, then close the sending side.
         Images come back as they are finished, so read while you send. The last reply is a Summary.
+        A server at work sends Progress every second or so. Clients may ping as often as they like.
+
+        If the scan is refused or fails, the Summary comes at once. Send the rest all the same: a server with
+        a spool keeps it, and gives the status only when the sending side has closed.
 
         Status: OK only if every image was delivered; INVALID_ARGUMENT for bad data or a bad protocol;
         UNIMPLEMENTED for data of an unsupported kind; RESOURCE_EXHAUSTED past a limit; UNAUTHENTICATED

@@ -1,3 +1,4 @@
+import os
 import signal
 import time
 from pathlib import Path
@@ -26,7 +27,8 @@ def serve(
     workers: Annotated[int | None, _option("Threads that reconstruct. [default: one a core]", "N")] = None,
     protocol_dir: Annotated[Path | None, _option("The site's own protocols.", "DIR")] = None,
     state_dir: Annotated[
-        Path | None, _option("For the spool, outbox and noise. [default: ~/.local/state/recon-server]", "DIR")
+        Path | None,
+        _option("For the ledger, spool and outbox. [default: ~/.local/state/recon-server]", "DIR"),
     ] = None,
     spool: Annotated[
         bool | None, typer.Option("--spool/--no-spool", help="Keep raw data as it arrives. [default: on]")
@@ -57,6 +59,7 @@ def serve(
 
     from recon_server.service.hosting.configuration import ServerSettings
     from recon_server.service.hosting.logs import log_to_stderr
+    from recon_server.service.workers.executor import any_unit_outlasts
     from recon_server.transports.server import Server
 
     settings = ServerSettings.load(config, flags)
@@ -74,3 +77,6 @@ def serve(
         while not signals:  # one that reaches another thread would not end an open-ended wait here
             time.sleep(0.1)
         logging.getLogger("recon_server").info("stopping: scans under way have %g s", settings.grace_s)
+    if any_unit_outlasts(2):  # its scan is safe in the spool, and Python cannot end in the middle of it
+        logging.shutdown()
+        os._exit(0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from recon_server.cs.arrays import Array
 
@@ -31,9 +32,22 @@ class Chunk:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """Of a scan from a server's spool: its id there, its protocol's values, and the release that took it.
+
+    `release` is empty for 0.1.0, which did not say.
+    """
+
+    scan_id: str
+    values: Mapping[str, Any]
+    release: str
+
+
+@dataclass(frozen=True)
 class Scan:
     """A stored or simulated scan. Each call of `chunks` starts again; `total` sums their counts, if known."""
 
     header: Header
     chunks: Callable[[], Iterator[Chunk]]
     total: int | None = None
+    origin: Origin | None = None

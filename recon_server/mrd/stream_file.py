@@ -1,18 +1,22 @@
 """A scan stored as the bytes of an MRD stream, as `ismrmrd_hdf5_to_stream` writes it.
 
-A spool file is such a stream. It opens with a JSON text that holds its version and the scan's protocol.
+A spool file is such a stream. It opens with a JSON text that holds its version, scan id and protocol.
 """
 
 import json
+import re
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from recon_server.core.errors import InputError
 from recon_server.core.protocol import Protocol
-from recon_server.core.scan import Chunk, Header, Scan
+from recon_server.core.scan import Chunk, Header, Origin, Scan
 from recon_server.core.text import quoted
+from recon_server.core.version import VERSION
 from recon_server.mrd.chunks import encode_chunk
 from recon_server.mrd.messages import (
     CLOSE,
@@ -26,6 +30,7 @@ from recon_server.mrd.messages import (
 from recon_server.mrd.wire import Reader
 
 SPOOL_VERSION = 1
+SCAN_ID = r"\d{8}-\d{6}-[0-9a-f]{8}"
 _SPOOL_MARK = b'{"recon_server_spool":'
 _ANY_TEXT = 1 << 30  # the server that took the scan may have had a higher limit
 
@@ -55,20 +60,35 @@ def read_stream_file(path: Path) -> Scan:
     def chunks() -> Iterator[Chunk]:
         return (chunk for message in messages() for chunk in chunks_in(*message))
 
-    spooled_protocol(path)  # checks the version
+    opening = _opening(path)
     text = next((body for kind, body in messages() if kind == Id.HEADER), None)
     if text is None:
         raise InputError("the MRD stream has no header")
-    return Scan(header_from_text(str(text)), chunks)
+    return Scan(header_from_text(str(text)), chunks, origin=_origin(opening, path) if opening else None)
 
 
-def spool_opening(header: Header, protocol: Protocol) -> bytes:
+def spool_opening(header: Header, protocol: Protocol, scan_id: str = "") -> bytes:
     note = {"recon_server_spool": SPOOL_VERSION, "protocol": protocol.name, "values": protocol.values}
+    note |= {"scan_id": scan_id, "release": VERSION}
     return encode_text(Id.TEXT, json.dumps(note, default=str)) + encode_text(Id.HEADER, header.text)
 
 
 def spooled_protocol(path: Path) -> Protocol | None:
     """The protocol that a spool file's scan was sent with. None for any other input."""
+    note = _opening(path)
+    return Protocol(str(note.get("protocol")), values=note["values"]) if note else None
+
+
+def _origin(note: dict[str, Any], path: Path) -> Origin | None:
+    """Release 0.1.0 put the id only in the file's name."""
+    if match := re.match(SCAN_ID, str(note.get("scan_id") or path.name), re.ASCII):
+        with suppress(ValueError):
+            datetime.fromisoformat(match[0][:15])
+            return Origin(match[0], note["values"], str(note.get("release", "")))
+    return None
+
+
+def _opening(path: Path) -> dict[str, Any] | None:
     if not path.is_file():
         return None
     with path.open("rb") as file:
@@ -81,7 +101,7 @@ def spooled_protocol(path: Path) -> Protocol | None:
         raise InputError(f"this spool file has version {quoted(version)}; read it with a later release")
     if not isinstance(note.get("values"), dict):
         raise InputError("the spool's opening is damaged")
-    return Protocol(str(note.get("protocol")), values=note["values"])
+    return note
 
 
 def write_stream_file(path: Path, scan: Scan) -> None:

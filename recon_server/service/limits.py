@@ -20,6 +20,10 @@ _SUBJECTS = {
 }
 
 
+class Silence(LimitError):
+    """The scan was not refused: its client stopped sending."""
+
+
 def _most_of_memory() -> ByteSize:
     """The rest is for the interpreter, the kernels and estimates that fall short."""
     return ByteSize(allowed_bytes() * 3 // 4)
@@ -44,9 +48,9 @@ class Limits(BaseModel):
         """Room for clients that are about to start, or are reading their last images."""
         return 4 * self.scans + 16
 
-    def idle(self) -> LimitError:
-        return LimitError(
-            f"the client sent nothing for the limit idle_s = {self.idle_s:g}; --limit raises it"
+    def idle(self, name: str = "idle_s") -> Silence:
+        return Silence(
+            f"the client sent nothing for the limit {name} = {getattr(self, name):g}; --limit raises it"
         )
 
     def require(self, name: str, amount: int, scratch: Path | None = None) -> None:

@@ -3,7 +3,8 @@
 import re
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from urllib.parse import urlsplit
@@ -17,6 +18,7 @@ from recon_server.service.events import Listener, Summary
 from recon_server.service.modalities import modality_named
 from recon_server.transports.grpc.credentials import Credentials
 from recon_server.transports.replies import DicomFile, Reply
+from recon_server.transports.vigil import Vigil
 
 _DEFAULT_PORTS = {"mrd": 9002, "grpc": 9003, "grpcs": 9003}
 _SAFE_NAME = re.compile(r"\w[\w-]{0,80}/\d{1,10}\.dcm", re.ASCII)
@@ -32,28 +34,46 @@ def send_scan(
     failures: list[Exception] = []
     ended = threading.Event()
 
+    vigil = Vigil(url, listener)
+
     def chunks() -> Iterator[Chunk]:
         try:
-            for chunk in scan.chunks():
-                if ended.is_set():
+            source = scan.chunks()
+            while not ended.is_set():
+                with vigil.own_work():
+                    chunk = next(source, None)
+                if chunk is None:
                     return
                 yield chunk
         except Exception as error:
             failures.append(error)
             raise
+        raise DeliveryError("the upload was stopped")  # or it would pass for a whole scan
 
     summary, count, stand_in = None, 0, secrets.token_hex(4)
     try:
-        for reply in exchange(host, port, scan.header, protocol.name, overrides, chunks()):
-            if isinstance(reply, Summary):
-                summary = reply
-            elif isinstance(reply, DicomFile):
-                count += 1
-                # The name becomes a path here, so the server's word is not taken for it.
-                name = reply.name if _SAFE_NAME.fullmatch(reply.name) else f"{stand_in}/{count:05d}.dcm"
-                listener(read_instance(reply.content, name))
-            else:
-                listener(reply)
+        with (
+            vigil,
+            closing(exchange(host, port, scan.header, protocol.name, overrides, chunks(), vigil)) as replies,
+        ):
+            for reply in replies:
+                with vigil.own_work():
+                    if isinstance(reply, Summary):
+                        summary = reply
+                        if summary.error:
+                            vigil.note_failure()
+                    elif isinstance(reply, DicomFile):
+                        count += 1
+                        # The name becomes a path here, so the server's word is not taken for it.
+                        is_safe = _SAFE_NAME.fullmatch(reply.name)
+                        name = reply.name if is_safe else f"{stand_in}/{count:05d}.dcm"
+                        listener(read_instance(reply.content, name))
+                    else:
+                        listener(reply)
+    except DeliveryError:
+        if vigil.has_given_up:
+            raise DeliveryError(f"{url} has stopped answering; is the server frozen?") from None
+        raise
     finally:
         ended.set()
     if summary is None:
@@ -66,7 +86,9 @@ def send_scan(
     return summary
 
 
-def _parse(url: str, credentials: Credentials) -> tuple[Callable[..., Iterator[Reply]], str, int]:
+def _parse(
+    url: str, credentials: Credentials
+) -> tuple[Callable[..., Generator[Reply, None, None]], str, int]:
     try:
         parts = urlsplit(url)
         host, port = parts.hostname, parts.port or _DEFAULT_PORTS[parts.scheme]

@@ -1,24 +1,29 @@
 """The read-only HTTP door: the status page, /healthz, /readyz and /metrics."""
 
 import ipaddress
+import re
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler
 from typing import Any
 from urllib.parse import urlsplit
 
+from recon_server.mrd.stream_file import SCAN_ID
 from recon_server.service.hosting.site import Site
+from recon_server.service.page import rendering
 from recon_server.service.page.metrics import CONTENT_TYPE, Metrics
-from recon_server.service.page.rendering import render
 from recon_server.transports.access import Access, is_loopback, refusal
 from recon_server.transports.listener import Listener
 
 _MOST_THREADS = 32
-_TEXT = "text/plain; charset=utf-8"
+_TEXT, _HTML = "text/plain; charset=utf-8", "text/html; charset=utf-8"
+_SCAN_PATH = re.compile(rf"/scans/({SCAN_ID})(?:/([0-9.]{{1,64}})\.(png|raw))?", re.ASCII)
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; img-src data:; style-src 'unsafe-inline'",
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
 }
+
+Answer = tuple[int, str, str | bytes]  # status, content type and body
 
 
 class HttpServer(Listener):
@@ -30,8 +35,9 @@ class HttpServer(Listener):
         with suppress(OSError):
             _Handler(request, client_address, self)
 
-    def answer(self, path: str, peer: str, host: str) -> tuple[int, str, str]:
-        """(status, content type, body). The two probes tell nothing, and so answer anyone."""
+    def answer(self, target: str, peer: str, host: str) -> Answer:
+        """The two probes tell nothing of any scan, and so answer anyone."""
+        path, _, query = target.partition("?")
         if path == "/healthz":
             return 200, _TEXT, "ok\n"
         if path == "/readyz":
@@ -42,11 +48,27 @@ class HttpServer(Listener):
         if is_loopback(self._site.settings.host) and not _is_address(host):
             # Else a web site could point its own name at 127.0.0.1, and read the page through a browser.
             return 403, _TEXT, "ask for this page by its IP address, or as localhost\n"
+        return self._page(path, query) or (404, _TEXT, "the pages are /, /healthz, /readyz and /metrics\n")
+
+    def _page(self, path: str, query: str) -> Answer | None:
         if path == "/metrics":
             return 200, CONTENT_TYPE, self._metrics.text()
         if path == "/":
-            return 200, "text/html; charset=utf-8", render(self._site)
-        return 404, _TEXT, "the pages are /, /healthz, /readyz and /metrics\n"
+            number = re.fullmatch(r"page=([1-9][0-9]{0,3})", query)
+            return 200, _HTML, rendering.status_page(self._site, int(number[1]) if number else 1)
+        if kind := rendering.ASSETS.get(path[1:]):
+            return 200, kind, rendering.asset(path[1:])
+        if not (match := _SCAN_PATH.fullmatch(path)):
+            return None
+        scan_id, uid, form = match.groups()
+        if uid is None:
+            page = rendering.scan_page(self._site, scan_id)
+            return (200, _HTML, page) if page else (404, _TEXT, "there is no such scan\n")
+        if (found := rendering.pixels(self._site, scan_id, uid)) is None:
+            return 404, _TEXT, "the server has no copy of this image\n"
+        if form == "png":
+            return 200, "image/png", rendering.thumbnail(*found)
+        return 200, "application/octet-stream", found[0].tobytes()
 
 
 def _is_address(host: str) -> bool:
@@ -62,11 +84,14 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        path, host = self.path.partition("?")[0], self.headers.get("Host", "")
-        status, kind, text = self.server.answer(path, self.client_address[0], host)
-        body = text.encode(errors="replace")
+        status, kind, content = self.server.answer(
+            self.path, self.client_address[0], self.headers.get("Host", "")
+        )
+        body = content.encode(errors="replace") if isinstance(content, str) else content
+        # A thumbnail is named by its UID, and is asked for again at each refresh of the page.
+        headers = {**_HEADERS, "Cache-Control": "private, max-age=600" if kind == "image/png" else "no-store"}
         self.send_response(status)
-        for name, value in {"Content-Type": kind, "Content-Length": str(len(body)), **_HEADERS}.items():
+        for name, value in {"Content-Type": kind, "Content-Length": str(len(body)), **headers}.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command == "GET":

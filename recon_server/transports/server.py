@@ -43,6 +43,7 @@ class Server:
             self.service = stack.enter_context(self.site).service
             with self._listening(self.port, "--port"):
                 mrd = MrdServer(self.site, self._access, self.host, self.port)
+            stack.callback(mrd.farewells.close)
             stack.callback(mrd.stop)
             if self.http_port is not None:
                 self._open_page(stack, self.http_port)  # first, so that /healthz answers during the warm-up
@@ -55,8 +56,8 @@ class Server:
             stack.callback(grpc.announce_stop)
             with self._listening(self.port, "--port"):
                 mrd.start()
-            grpc.start()
             self.site.resume()
+            grpc.start()
             self.port, self.grpc_port, self._running = mrd.port, grpc.port, stack.pop_all()
         return self
 

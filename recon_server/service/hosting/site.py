@@ -1,8 +1,8 @@
 """The service as a server runs it: with its site's protocols, spool, outbox and workers."""
 
 import hashlib
+import logging
 from contextlib import ExitStack
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Self
@@ -14,56 +14,81 @@ from recon_server.core.records import RecordStore
 from recon_server.dicom.storing import Pacs
 from recon_server.service.hosting.admissions import Admissions
 from recon_server.service.hosting.configuration import ServerSettings
+from recon_server.service.hosting.recovery import Recovery
+from recon_server.service.hosting.station import Station, trouble_with
+from recon_server.service.hosting.upkeep import Upkeep
 from recon_server.service.modalities import MODALITIES, modality_named, settings_for
 from recon_server.service.service import Service
-from recon_server.service.storage.outbox import Outbox, OutboxSink
-from recon_server.service.storage.outputs import FolderSink, prepare_folder
-from recon_server.service.storage.recovery import Recovery
-from recon_server.service.storage.spool import Spool
+from recon_server.service.storage.migration import take_over
+from recon_server.service.storage.outbox import Outbox
+from recon_server.service.storage.outputs import prepare_folder
+from recon_server.service.storage.retention import Retention
+from recon_server.service.storage.state import State
 from recon_server.service.workers.executor import Executor, LocalExecutor
+
+_log = logging.getLogger("recon_server.site")
+_DAY_S = 86400
+# What a command needs to stand in for this server while it is stopped.
+_RECORDED = {
+    *("output", "formats", "store", "ae_title", "scheduler", "workers", "protocol_dir", "aliases"),
+    *("spool", "spool_days", "spool_bytes", "limits"),
+}
 
 
 class Site:
-    """Use it in a `with` block. `resume` takes up what the last run left undone."""
+    """Use it in a `with` block. `resume` makes it a server, which takes up what the last run left undone.
 
-    def __init__(self, settings: ServerSettings) -> None:
+    A process that is no server gives its `role`, and the `owner` of the scans that it works on if that is
+    not itself.
+    """
+
+    def __init__(self, settings: ServerSettings, role: str | None = None, owner: str | None = None) -> None:
         self.settings = settings
-        self.spool: Spool | None = None
-        self.outbox: Outbox | None = None
-        self.recovery: Recovery | None = None
         self.admissions = Admissions(settings.limits)
         self._pacs = Pacs.parse(settings.store, settings.ae_title) if settings.store else None
         if self._pacs and not settings.state_dir:
             raise InputError("store needs a state_dir, for its outbox")
+        self._role = role or self._own_name()
+        self._owner = owner or self._role
         self._has_started = False
         self._running = ExitStack()
 
     @property
     def state(self) -> str:
+        """Anything but "ready" is why a scan should not be sent here now."""
         if not self.admissions.is_open:
             return "stopping"
         if not self._has_started:
             return "starting"
-        return "ready" if self.service.executor.workers else "no workers"
+        if not self.service.executor.workers:
+            return "no workers"
+        if self.settings.output and (trouble := trouble_with(self.settings.output)):
+            return trouble
+        return "full" if self.admissions.is_full else "ready"
 
     @property
-    def scratch(self) -> Path | None:
-        """For large temporary files, since the system's own folder may be held in memory."""
-        return self.spool.folder if self.spool else None
+    def outbox(self) -> Outbox | None:
+        return self.station.outbox
 
     def __enter__(self) -> Self:
         settings = self.settings
         catalogue = catalogue_of(settings)
         with ExitStack() as stack:
-            service = Service(executor=executor_of(settings), catalogue=catalogue, limits=settings.limits)
-            self.service = stack.enter_context(service)
+            executor = executor_of(settings, may_be_absent=self._role == self._own_name())
+            self.service = stack.enter_context(
+                Service(executor=executor, catalogue=catalogue, limits=settings.limits)
+            )
             if settings.output:
                 prepare_folder(settings.output, settings.formats)
-                service.sinks.append(partial(FolderSink, settings.output, settings.formats))
             try:
-                self._open_state(stack)
+                self.station = self._open_station(stack)
             except DeliveryError as error:
                 raise DeliveryError(f"{error}; choose another --state-dir (RECON_SERVER_STATE_DIR)") from None
+            self.recovery = Recovery(self.station)
+            # Often enough that a short spool_days is kept to.
+            self.upkeep = Upkeep(self.station, settings.spool_days * _DAY_S / 4)
+            stack.callback(self.upkeep.stop)
+            stack.callback(self.recovery.stop)
             self._running = stack.pop_all()
         return self
 
@@ -71,27 +96,40 @@ class Site:
         self._running.close()
 
     def resume(self) -> None:
+        recorded = self.settings.model_dump(mode="json", include=_RECORDED, exclude_unset=True)
+        for key in ("output", "protocol_dir"):
+            recorded[key] = recorded.get(key) and str(Path(recorded[key]).resolve())
+        self.station.state.ledger.enter_server(self._owner, recorded)
+        if self.settings.output and (trouble := trouble_with(self.settings.output)):
+            _log.error("%s; images wait until it can", trouble)
+        self.upkeep.start()
+        self.recovery.start()
         self._has_started = True
-        if self.recovery:
-            self.recovery.start()
 
-    def _open_state(self, stack: ExitStack) -> None:
-        settings, state = self.settings, self.settings.state_dir
-        if state is None:
-            return
-        self.service.records = RecordStore(folder=private_folder(state / "noise"))
+    def _open_station(self, stack: ExitStack) -> Station:
+        settings, folder = self.settings, self.settings.state_dir
+        state = stack.enter_context(State(folder, self._role, must_open=False))
+        station = Station(self.service, state, self._owner, settings.output, settings.formats)
+        station.has_page = settings.http_port is not None
+        if folder is None:
+            return station
+        self.service.records = RecordStore(folder=private_folder(folder / "noise"))
+        self.service.scratch = private_folder(folder / "scratch")
+        take_over(state)  # before our own outbox is made, which would pass for one of version 1
         if self._pacs:
             import_module("pynetdicom")  # now, rather than while the first scan is being reconstructed
-            self.outbox = stack.enter_context(Outbox(state / "outbox" / self._owner(), self._pacs))
-            self.service.sinks.append(partial(OutboxSink, self.outbox))
+            station.outbox = Outbox(state.outbox_of(self._owner), self._pacs, state.ledger)
+            if self._role == self._owner or self._owner not in state.presence.roles():
+                stack.enter_context(station.outbox)
         if settings.spool:
-            self.spool = Spool(
-                state / "spool", self._owner(), settings.spool_bytes, settings.spool_days * 86400
-            )
-            self.recovery = Recovery(self.service, self.spool, state / "recovered")
-            stack.callback(self.recovery.stop)
+            for name in ("spool", "kept"):
+                private_folder(folder / name)
+            is_strict = "spool_bytes" in settings.model_fields_set
+            age_s = settings.spool_days * _DAY_S
+            station.retention = Retention(state, settings.spool_bytes, age_s, is_strict=is_strict)
+        return station
 
-    def _owner(self) -> str:
+    def _own_name(self) -> str:
         """A server is known by its MRD port; one with no fixed port, by where its images go."""
         if self.settings.port:
             return f"port{self.settings.port}"
@@ -99,11 +137,12 @@ class Site:
         return hashlib.sha256(ascii((str(output), self.settings.store)).encode()).hexdigest()[:8]
 
 
-def executor_of(settings: ServerSettings) -> Executor:
+def executor_of(settings: ServerSettings, *, may_be_absent: bool = False) -> Executor:
+    """A server spools scans while its scheduler is absent. A command had better say so at once."""
     if settings.scheduler:
         from recon_server.service.workers.cluster import ClusterExecutor
 
-        return ClusterExecutor(settings.scheduler)
+        return ClusterExecutor(settings.scheduler, may_be_absent=may_be_absent)
     return LocalExecutor(settings.workers, settings.limits.scan_memory_bytes)
 
 

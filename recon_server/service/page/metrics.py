@@ -6,8 +6,9 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, Pro
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from recon_server.dicom.storing import Outcome
+from recon_server.service.account import ScanStatus
+from recon_server.service.hosting.recovery import waiting_of
 from recon_server.service.hosting.site import Site
-from recon_server.service.page.status import ScanStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SECONDS = (0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
@@ -24,6 +25,7 @@ class Metrics:
         self._images = Counter("recon_images", "Images of those scans", by, registry=registry)
         self._bytes = Counter("recon_received_bytes", "Raw data of those scans", by, registry=registry)
         self._warnings = Counter("recon_warnings", "Warnings on those scans", by, registry=registry)
+        self._suspect = Counter("recon_suspect_images", "Their SUSPECT images", by, registry=registry)
         self._latency = Histogram(
             "recon_latency_seconds",
             "From the last data to the last image",
@@ -31,7 +33,7 @@ class Metrics:
             registry=registry,
             buckets=_SECONDS,
         )
-        site.service.board.observers.append(self._count)
+        site.station.observers.append(self._count)
 
     def text(self) -> str:
         return generate_latest(self._registry).decode()
@@ -39,14 +41,27 @@ class Metrics:
     def collect(self) -> Iterator[Metric]:
         site, executor = self._site, self._site.service.executor
         yield GaugeMetricFamily("recon_ready", "1 while scans are accepted", site.state == "ready")
-        yield GaugeMetricFamily(
-            "recon_scans_running", "Scans under way", len(site.service.board.snapshot()[0])
-        )
+        yield GaugeMetricFamily("recon_scans_running", "Scans under way", len(site.station.underway))
         yield GaugeMetricFamily("recon_units_queued", "Work units that wait for a worker", executor.queued)
         yield GaugeMetricFamily("recon_workers", "Worker threads", executor.workers)
-        if site.spool and site.recovery:
-            yield GaugeMetricFamily("recon_spool_bytes", "Raw data in the spool", site.spool.used_bytes)
-            yield GaugeMetricFamily("recon_scans_recovering", "Spooled scans to redo", site.recovery.waiting)
+        waiting, lost = waiting_of(site.station), site.station.state.ledger.scans_with("lost")
+        yield GaugeMetricFamily(
+            "recon_scans_recovering", "Scans that wait for another attempt", waiting.scans
+        )
+        yield GaugeMetricFamily(
+            "recon_images_owed", "Their images that are still to be written", waiting.images
+        )
+        yield GaugeMetricFamily(
+            "recon_images_lost", "Deliveries that can no longer be made", sum(lost.values())
+        )
+        yield GaugeMetricFamily(
+            "recon_scans_stranded", "Undelivered scans that no server will take up", len(site.upkeep.stranded)
+        )
+        if retention := site.station.retention:
+            yield GaugeMetricFamily("recon_spool_bytes", "Raw data and kept images", retention.used_bytes)
+            yield CounterMetricFamily(
+                "recon_scans_expired", "Undelivered scans whose only copy has expired", retention.expired
+            )
         if outbox := site.outbox:
             yield GaugeMetricFamily(
                 "recon_outbox_waiting", "Images not yet at the PACS", len(outbox.waiting())
@@ -57,10 +72,11 @@ class Metrics:
                 stores.add_metric([outcome.value], outbox.outcomes[outcome])
             yield stores
 
-    def _count(self, scan: ScanStatus) -> None:
-        self._scans.labels(scan.modality, scan.state).inc()
+    def _count(self, scan: ScanStatus, outcome: str) -> None:
+        self._scans.labels(scan.modality, outcome).inc()
         self._images.labels(scan.modality).inc(scan.images)
         self._bytes.labels(scan.modality).inc(scan.received_bytes)
         self._warnings.labels(scan.modality).inc(len(scan.warnings))
+        self._suspect.labels(scan.modality).inc(scan.suspect_images)
         if scan.latency_s is not None:
             self._latency.labels(scan.modality).observe(scan.latency_s)

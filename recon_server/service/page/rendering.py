@@ -1,58 +1,116 @@
-"""Draws the status page. It is one document, with no script and no outside asset."""
+"""Draws the status page from the ledger. It is read-only, and loads nothing from elsewhere."""
 
-import base64
 import io
-import time
 from functools import cache
 from importlib import resources
+from itertools import groupby
+from typing import Any
 
 import numpy as np
-from jinja2 import Environment, StrictUndefined, Template
+from jinja2 import Environment, PackageLoader, StrictUndefined
 from PIL import Image
 
 from recon_server.core.image import DISCLAIMER
 from recon_server.core.version import VERSION
+from recon_server.cs.arrays import Array
 from recon_server.dicom.intensity import Levels
+from recon_server.service.hosting.recovery import waiting_of
 from recon_server.service.hosting.site import Site
+from recon_server.service.overview import Survey
+from recon_server.service.storage.ledger import ImageRow, ScanRow
 from recon_server.service.storage.outputs import grey_levels
+from recon_server.service.storage.state import State
 
-_PLOT_WIDTH, _PLOT_HEIGHT, _PLOT_POINTS = 150, 56, 100
+ASSETS = {"page.css": "text/css; charset=utf-8", "page.js": "text/javascript; charset=utf-8"}
+_SCANS_A_PAGE, _THUMBNAILS, _THUMBNAIL_PIXELS = 30, 3, 192
+_PLOT_WIDTH, _PLOT_HEIGHT = 150, 56
 
 
-def render(site: Site) -> str:
-    running, recent = site.service.board.snapshot()
-    outbox = site.outbox
-    return _template().render(
+def asset(name: str) -> bytes:
+    return (resources.files(__package__) / name).read_bytes()
+
+
+def status_page(site: Site, page: int = 1) -> str:
+    """The first page has all that is unfinished, however old."""
+    state, outbox = _published(site), site.outbox
+    survey, unfinished = Survey(state), sorted(state.ledger.unfinished(), key=lambda scan: -scan.entered)
+    shown_first = {scan.id for scan in unfinished[:_SCANS_A_PAGE]}
+    newest = state.ledger.newest(page * _SCANS_A_PAGE + len(shown_first) + 1)
+    others = [scan for scan in newest if scan.id not in shown_first]
+
+    def cards(scans: list[ScanRow]) -> list[tuple[Any, list[ImageRow]]]:
+        return [(survey.of(scan), state.ledger.some_images(scan.id, _THUMBNAILS)) for scan in scans]
+
+    return _render(
+        "status.html",
         site=site,
-        running=running,
-        recent=recent,
+        readiness=site.state,
+        unfinished=cards(unfinished[:_SCANS_A_PAGE]) if page == 1 else [],
+        others=cards(others[(page - 1) * _SCANS_A_PAGE : page * _SCANS_A_PAGE]),
+        page=page,
+        has_more=len(others) > page * _SCANS_A_PAGE,
+        waiting=waiting_of(site.station),
         stored={outcome.value: count for outcome, count in list(outbox.outcomes.items())} if outbox else {},
-        now=time.perf_counter(),
-        version=VERSION,
-        disclaimer=DISCLAIMER,
     )
+
+
+def scan_page(site: Site, scan_id: str) -> str | None:
+    state = _published(site)
+    if (scan := state.ledger.scan(scan_id)) is None:
+        return None
+    images = [{"uid": i.uid, "marks": i.marks, **i.view} for i in state.ledger.images(scan_id) if i.view]
+    images.sort(key=lambda image: (image["series"], image["instance"]))
+    series = [list(group) for _, group in groupby(images, lambda image: image["series"])]
+    return _render("scan.html", scan=Survey(state).of(scan), series=series)
+
+
+def pixels(site: Site, scan_id: str, uid: str) -> tuple[Array, ImageRow] | None:
+    """The stored levels, (row, column). Nothing else of the DICOM file leaves the server this way."""
+    state = site.station.state
+    scan, image = state.ledger.scan(scan_id), state.ledger.image(scan_id, uid)
+    if not (scan and image and image.view and (dicom := state.kept.read(image, scan.folder))):
+        return None
+    rows, columns = image.view["shape"]
+    last = np.frombuffer(dicom[-2 * rows * columns :], "<i2" if image.view["signed"] else "<u2")
+    return last.reshape(rows, columns), image
+
+
+def thumbnail(stored: Array, image: ImageRow) -> bytes:
+    assert image.view
+    levels = Levels(stored, 1.0, image.view["scale"], tuple(image.view["window"]))
+    size_mm = np.multiply(stored.shape, image.view["spacing_mm"])
+    height, width = np.maximum(size_mm / size_mm.max() * _THUMBNAIL_PIXELS, 1).astype(int)
+    buffer = io.BytesIO()
+    Image.fromarray(grey_levels(levels)).resize((width, height)).save(buffer, "PNG", compress_level=1)
+    return buffer.getvalue()
+
+
+def _published(site: Site) -> State:
+    for attempt in list(site.station.underway.values()):
+        attempt.publish()
+    return site.station.state
+
+
+def _render(name: str, **values: Any) -> str:
+    return _environment().get_template(name).render(version=VERSION, disclaimer=DISCLAIMER, **values)
 
 
 @cache
-def _template() -> Template:
+def _environment() -> Environment:
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    environment.filters |= {"png": _png, "curve": _curve}
-    return environment.from_string((resources.files(__package__) / "status.html").read_text("utf-8"))
-
-
-def _png(levels: Levels) -> str:
-    buffer = io.BytesIO()
-    Image.fromarray(grey_levels(levels)).save(buffer, "PNG", compress_level=1)
-    return base64.b64encode(buffer.getvalue()).decode()
+    environment.filters["curve"] = _curve
+    return environment
 
 
 def _curve(changes: list[float]) -> str:
     """SVG points on a logarithmic scale."""
-    values = np.log10(np.clip(np.nan_to_num(changes), 1e-12, 1e12))
-    picked = np.linspace(0, len(values) - 1, min(len(values), _PLOT_POINTS)).astype(int)
-    heights = (values.max() - values[picked]) / max(np.ptp(values), 1e-9) * _PLOT_HEIGHT
-    return " ".join(
-        f"{x:.1f},{y:.1f}" for x, y in zip(picked / picked[-1] * _PLOT_WIDTH, heights, strict=True)
-    )
+    values = np.log10(np.clip(changes, 1e-12, 1e12))
+    heights = (values.max() - values) / max(np.ptp(values), 1e-9) * _PLOT_HEIGHT
+    places = np.linspace(0, _PLOT_WIDTH, len(values))
+    return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(places, heights, strict=True))

@@ -1,110 +1,85 @@
 """Keeps raw data on disk as it arrives.
 
-A scan is `ID.OWNER.ATTEMPTS.pending` until it is delivered, then `ID.mrd`. Whoever works on a file holds a
-lock on it, so servers can share the folder, and a pending file without a lock has lost its server.
+A scan is `ID.OWNER.0.pending` until it is settled, and then `ID.mrd`. The ledger says what is to be done
+with it; the name serves only to make a lost ledger again. A rerun has a small `ID.rerun`, with its protocol.
 """
 
 import logging
 import os
-import shutil
-import threading
-import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
 
 from recon_server.core.errors import DeliveryError
-from recon_server.core.files import claim, flush_to_disk, private_folder
+from recon_server.core.files import flush_to_disk, write_atomically
 from recon_server.core.protocol import Protocol
 from recon_server.core.scan import Chunk, Header
 from recon_server.mrd.chunks import encode_arrays
-from recon_server.mrd.messages import CLOSE
+from recon_server.mrd.messages import CLOSE, chunks_in, read_message
 from recon_server.mrd.stream_file import spool_opening
+from recon_server.mrd.wire import Reader
+
+Reserve = Callable[[int], None]  # raises `DeliveryError` if that many more bytes may not be stored
 
 _log = logging.getLogger("recon_server.spool")
-_MOST_RESERVE_BYTES = 1 << 30
-_EMPTY_AGE_S = 10  # a kill came before its first byte
+_WRITE_BEHIND_BYTES = 128 << 20
+_ANY_SIZE = 1 << 62  # what is in the spool has passed the limits
 
 
 class Spool:
-    """`owner` names this server, so that it finds its own scans after a restart."""
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
 
-    def __init__(self, folder: Path, owner: str, most_bytes: int, most_age_s: float) -> None:
-        self.folder, self.most_age_s = private_folder(folder), most_age_s
-        self.used_bytes = self._room = 0
-        self._owner, self._most_bytes = owner, most_bytes
-        self._lock = threading.RLock()
-
-    def begin(self, scan_id: str, header: Header, protocol: Protocol) -> "SpoolFile":
-        import fcntl
-
-        path = self.folder / f"{scan_id}.{self._owner}.0.pending"
+    def begin(
+        self, scan_id: str, owner: str, header: Header, protocol: Protocol, reserve: Reserve
+    ) -> "SpoolFile":
+        spooled = SpoolFile(self.folder / f"{scan_id}.{owner}.0.pending", reserve)
         try:
-            file = os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb", buffering=0)
-            fcntl.flock(file, fcntl.LOCK_EX)
-        except OSError as error:
-            raise DeliveryError(str(error.strerror)) from None
-        spooled = SpoolFile(self, path, file)
-        try:
-            spooled.write([spool_opening(header, protocol)])
+            spooled.write([spool_opening(header, protocol, scan_id)])
         except DeliveryError:
-            path.unlink()
-            file.close()
+            spooled.close()
+            spooled.path.unlink(missing_ok=True)
             raise
         return spooled
 
-    def undelivered(self) -> list["SpoolFile"]:
-        """What this server left pending before it last stopped, oldest first."""
-        found = []
-        for path in sorted(self.folder.glob("*.pending")):
-            # An empty one may be a moment old, and about to be locked.
-            if _size_and_age(path)[0] and (file := claim(path)):
-                spooled = SpoolFile(self, path, file)
-                if spooled.owner == self._owner:
-                    found.append(spooled)
-                else:
-                    _log.warning("%s is undelivered, and waits for the server that received it", path)
-                    file.close()
-        return found
+    def path_of(self, scan_id: str) -> Path | None:
+        settled = self.folder / f"{scan_id}.mrd"
+        if settled.exists():
+            return settled
+        return next(self.folder.glob(f"{scan_id}.*pending"), settled if settled.exists() else None)
 
-    def reserve(self, size: int) -> None:
-        with self._lock:
-            if size > self._room:
-                self.prune(size + self._most_bytes // 20)
-            if size > self._room:
-                raise DeliveryError("the spool or its disk is full; raise spool_bytes or free some space")
-            self._room -= size
-            self.used_bytes += size
+    def retire(self, scan_id: str) -> Path | None:
+        path = self.path_of(scan_id)
+        try:
+            return path and path.rename(self.folder / f"{scan_id}.mrd")
+        except FileNotFoundError:  # another process was first
+            return self.path_of(scan_id)
+        except OSError as error:
+            _log.error("cannot rename %s: %s", path, error.strerror)
+            return path
 
-    def prune(self, wanted_bytes: int = 0) -> None:
-        """Remove what is too old, then the oldest delivered scans until `wanted_bytes` more would fit."""
-        with self._lock, suppress(OSError):
-            files = {path: _size_and_age(path) for path in sorted(self.folder.iterdir())}
-            self.used_bytes = sum(size for size, _ in files.values())
-            disk = shutil.disk_usage(self.folder)  # the images need room too
-            spare = disk.free - min(disk.total // 20, _MOST_RESERVE_BYTES)
-            self._room = min(self._most_bytes - self.used_bytes, spare)
-            for path, (size, age_s) in files.items():
-                is_in_the_way = path.suffix == ".mrd" and self._room < wanted_bytes
-                most_age_s = self.most_age_s if size else _EMPTY_AGE_S
-                is_expired = path.suffix in (".mrd", ".pending") and age_s > most_age_s
-                if (is_in_the_way or is_expired) and (file := claim(path)):
-                    with file:
-                        path.unlink()
-                    if size and path.suffix == ".pending":
-                        _log.warning("%s was never delivered, and has now expired", path.name)
-                    self._room += size
-                    self.used_bytes -= size
+    def rerun_path(self, scan_id: str) -> Path:
+        return self.folder / f"{scan_id}.rerun"
+
+    def note_rerun(self, scan_id: str, protocol: Protocol) -> None:
+        """Here and not in the ledger, since a protocol may name the patient."""
+        write_atomically(self.rerun_path(scan_id), spool_opening(Header("", ""), protocol, scan_id))
+        flush_to_disk([self.rerun_path(scan_id)])
 
 
 class SpoolFile:
-    """One scan's file, locked until `retire` or `leave`. Writes raise `DeliveryError`."""
+    """One scan's file, locked while it is written. Writes raise `DeliveryError`."""
 
-    def __init__(self, spool: Spool, path: Path, file: BinaryIO) -> None:
-        self._spool, self.path, self._file = spool, path, file
-        self.scan_id, self.owner, attempts = [*path.name.split("."), ""][:3]
-        self.attempts = int(attempts) if attempts.isdecimal() else 0
+    def __init__(self, path: Path, reserve: Reserve) -> None:
+        import fcntl
+
+        self.path, self._reserve = path, reserve
+        self.size = self._written_back = 0
+        try:
+            self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX)
+        except OSError as error:
+            raise DeliveryError(str(error.strerror)) from None
 
     def append(self, chunk: Chunk) -> None:
         self.write(list(encode_arrays(chunk)))
@@ -115,44 +90,33 @@ class SpoolFile:
 
     def write(self, pieces: list[bytes | memoryview]) -> None:
         """Unbuffered, so that it all outlasts this process."""
-        self._spool.reserve(sum(map(len, pieces)))
+        size = sum(map(len, pieces))
+        self._reserve(size)
         try:
-            _write_all(self._file.fileno(), pieces)
+            write_all(self._descriptor, pieces)
         except OSError as error:
             raise DeliveryError(str(error.strerror)) from None
+        self.size += size
+        if self.size - self._written_back > _WRITE_BEHIND_BYTES and hasattr(os, "posix_fadvise"):
+            # Pages that wait to be written count against a container's memory. This starts them on their way.
+            with suppress(OSError):
+                os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            self._written_back = self.size
 
-    def count_attempt(self) -> None:
-        self.attempts += 1
-        self._rename(f"{self.scan_id}.{self.owner}.{self.attempts}.pending")
+    def chunks_from(self, offset: int) -> Iterator[Chunk]:
+        """Read back what was appended since the file had this size. Take no more than was appended."""
+        with self.path.open("rb") as file:
+            file.seek(offset)
+            reader = Reader(file, _ANY_SIZE, _ANY_SIZE)
+            while True:
+                yield from chunks_in(*read_message(reader))
 
-    def retire(self, outputs: list[Path]) -> None:
-        """Mark the scan as delivered, once its `outputs` are safe."""
-        flush_to_disk(outputs)
-        self._rename(f"{self.scan_id}.mrd")
-        self._file.close()
-
-    def leave(self) -> None:
-        """Leave the scan for the next start."""
-        flush_to_disk([self.path])
-        self._file.close()
-
-    def _rename(self, name: str) -> None:
-        try:
-            self.path = self.path.rename(self.path.with_name(name))
-        except OSError as error:
-            _log.error("cannot rename %s: %s", self.path, error.strerror)
+    def close(self) -> None:
+        os.close(self._descriptor)
 
 
-def _write_all(descriptor: int, pieces: Iterable[bytes | memoryview]) -> None:
+def write_all(descriptor: int, pieces: Iterable[bytes | memoryview]) -> None:
     for piece in pieces:
         view = memoryview(piece)
         while view:
             view = view[os.write(descriptor, view) :]
-
-
-def _size_and_age(path: Path) -> tuple[int, float]:
-    try:
-        status = path.stat()
-    except OSError:
-        return 0, 0.0
-    return status.st_size, time.time() - status.st_mtime

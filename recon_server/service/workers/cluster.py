@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, InvalidStateError
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -22,7 +23,7 @@ from recon_server.cs.kernels import cores
 from recon_server.service.plugins import load_solvers
 
 _log = logging.getLogger("recon_server.cluster")
-_CONNECT_S, _POLL_S = 10, 0.5
+_CONNECT_S, _FIRST_TRY_S, _POLL_S = 10, 2, 0.5
 _DASK_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1TB"}
 
 
@@ -54,26 +55,41 @@ class _Task:
         return run_unit(self.version, self.payload)
 
 
-class ClusterExecutor:
-    """Units travel through the scheduler, which keeps each until it is done, and so survives lost workers.
+@dataclass(eq=False)
+class _Errand:
+    """`remote` is dask's future, while the unit is with a scheduler."""
 
-    With no worker for `patience_s`, units fail rather than wait.
+    scan_id: str
+    task: _Task
+    remote: Any = None
+
+
+class ClusterExecutor:
+    """Units travel through the scheduler, and are kept here until they are done, so either may be lost.
+
+    With no scheduler or no worker for `patience_s`, units fail rather than wait.
     """
 
-    def __init__(self, address: str, patience_s: float = 60) -> None:
+    def __init__(self, address: str, patience_s: float = 60, *, may_be_absent: bool = False) -> None:
         self.workers = self.sent_bytes = self.received_bytes = 0
         self._address, self._patience_s = address, patience_s
-        self._tasks: dict[Future[UnitResult], tuple[str, Any]] = {}
-        self._lock, self._closed = threading.Lock(), threading.Event()
-        self._client = self._connect()
+        self._errands: dict[Future[UnitResult], _Errand] = {}
+        self._lock, self._closed = threading.RLock(), threading.Event()
+        self._client: Any = None
+        try:
+            self._client = self._connect(_FIRST_TRY_S if may_be_absent else _CONNECT_S)
+        except DeliveryError as error:
+            if not may_be_absent:
+                raise
+            _log.error("%s Scans are spooled, and wait for it", error)
         self._last_worker = time.monotonic()
-        self._look()
+        self._count_workers()
         self._watcher = threading.Thread(target=self._watch, name="cluster", daemon=True)
         self._watcher.start()
 
     @property
     def queued(self) -> int:
-        return max(len(self._tasks) - self.workers, 0)
+        return max(len(self._errands) - self.workers, 0)
 
     def submit(
         self,
@@ -84,28 +100,21 @@ class ClusterExecutor:
         watcher: progress.Watcher | None = None,
     ) -> Future[UnitResult]:
         future: Future[UnitResult] = Future()
-        task = _Task(unit, carry)
+        errand = _Errand(scan_id, _Task(unit, carry))
         with self._lock:
-            # A scan's later units rank below another scan's first.
-            ahead = sum(owner == scan_id for owner, _ in self._tasks.values())
-            try:
-                remote = self._client.submit(task, key=f"unit-{secrets.token_hex(16)}", priority=-ahead)
-            except Exception:
-                future.set_exception(self._unreachable())
-                return future
-            self._tasks[future] = scan_id, remote
-            self.sent_bytes += len(task.payload)
+            self._errands[future] = errand
+            self._send(future, errand)
         future.add_done_callback(self._forget)
-        remote.add_done_callback(partial(self._collect, future))
+        self._give_up_if_late()
         return future
 
     def close(self) -> None:
         self._closed.set()
         self._watcher.join(2 * _POLL_S)
         with suppress(Exception):
-            self._client.close(timeout=_CONNECT_S)
+            self._client.close(timeout=_CONNECT_S if self.workers else 1)
 
-    def _connect(self) -> Any:
+    def _connect(self, timeout_s: float) -> Any:
         try:
             import dask
             import distributed
@@ -116,7 +125,7 @@ class ClusterExecutor:
         # In two steps, so that one that fails can be closed. Left to itself, it hangs the process at exit.
         client = distributed.Client.__new__(distributed.Client)
         try:
-            client.__init__(self._address, timeout=_CONNECT_S, set_as_default=False)
+            client.__init__(self._address, timeout=timeout_s, set_as_default=False)
         except Exception as error:
             with suppress(Exception):
                 client.close(timeout=1)
@@ -132,50 +141,87 @@ class ClusterExecutor:
     def _unreachable(self) -> DeliveryError:
         return DeliveryError(f"cannot reach the dask scheduler at {self._address}; is it running?")
 
+    def _send(self, future: Future[UnitResult], errand: _Errand) -> None:
+        """If no scheduler takes it now, the watcher tries again."""
+        if self._client is None or self._client.status != "running":
+            return
+        # A scan's later units rank below another scan's first.
+        ahead = sum(
+            other.scan_id == errand.scan_id and other.remote is not None for other in self._errands.values()
+        )
+        with suppress(Exception):
+            remote = self._client.submit(errand.task, key=f"unit-{secrets.token_hex(16)}", priority=-ahead)
+            errand.remote = remote
+            self.sent_bytes += len(errand.task.payload)
+            remote.add_done_callback(partial(self._collect, future, errand))
+
     def _forget(self, future: Future[UnitResult]) -> None:
         with self._lock:
-            _, remote = self._tasks.pop(future)
-        remote.release()
+            remote = self._errands.pop(future).remote
+        if remote is not None:
+            remote.release()
 
-    def _collect(self, future: Future[UnitResult], remote: Any) -> None:
+    def _collect(self, future: Future[UnitResult], errand: _Errand, remote: Any) -> None:
         if not future.done():  # on a thread, since the unit is run again if its worker dies just now
-            threading.Thread(target=self._fetch, args=(future, remote), name="fetch", daemon=True).start()
+            arguments = future, errand, remote
+            threading.Thread(target=self._fetch, args=arguments, name="fetch", daemon=True).start()
 
-    def _fetch(self, future: Future[UnitResult], remote: Any) -> None:
+    def _fetch(self, future: Future[UnitResult], errand: _Errand, remote: Any) -> None:
         from distributed import KilledWorker
 
         with suppress(InvalidStateError):  # cancelled meanwhile
             try:
                 payload = remote.result()
-                self.received_bytes += len(payload)
-                result = pickle.loads(payload)
             except KilledWorker:
                 future.set_exception(ReconError("every worker that took it died; they may lack memory"))
             except BaseException as error:
-                is_units = remote.status == "error" and isinstance(error, Exception)
-                future.set_exception(error if is_units else self._unreachable())
+                if remote.status == "error" and isinstance(error, Exception):
+                    future.set_exception(error)
+                elif errand.remote is remote:  # it went with its scheduler
+                    errand.remote = None
             else:
-                future.set_result(result)
+                self.received_bytes += len(payload)
+                try:
+                    future.set_result(pickle.loads(payload))
+                except (pickle.PickleError, ImportError, AttributeError, MemoryError) as error:
+                    future.set_exception(error)
 
     def _watch(self) -> None:
         while not self._closed.wait(_POLL_S):
-            self._look()
+            if self._client is None or self._client.status == "closed":
+                self._reconnect()
+            self._count_workers()
+            with self._lock:
+                for future, errand in list(self._errands.items()):
+                    if errand.remote is None:
+                        self._send(future, errand)
+            self._give_up_if_late()
 
-    def _look(self) -> None:
-        try:
-            if self._client.status == "closed":
-                self._client = self._connect()
-            workers = sum(self._client.nthreads().values())
-        except Exception:
-            workers = 0
+    def _reconnect(self) -> None:
+        with self._lock:
+            self._client, self.workers = None, 0
+            for errand in self._errands.values():
+                errand.remote = None
+        with suppress(ReconError, RuntimeError):  # the latter while the process is ending
+            self._client = self._connect(_CONNECT_S)
+            if self._closed.is_set():
+                self._client.close(timeout=1)
+
+    def _count_workers(self) -> None:
+        workers = 0
+        with suppress(Exception):
+            workers = sum(self._client.nthreads().values()) if self._client.status == "running" else 0
         if workers != self.workers and not self._closed.is_set():
             _log.info("the cluster has %d worker threads", workers)
         self.workers = workers
         if workers:
             self._last_worker = time.monotonic()
-        elif time.monotonic() - self._last_worker > self._patience_s:
-            for future in list(self._tasks):
-                with suppress(InvalidStateError):
-                    future.set_exception(
-                        DeliveryError(f"the cluster at {self._address} has no worker; start one")
-                    )
+
+    def _give_up_if_late(self) -> None:
+        if self.workers or time.monotonic() - self._last_worker <= self._patience_s:
+            return
+        has_scheduler = getattr(self._client, "status", "") == "running"
+        no_worker = DeliveryError(f"the cluster at {self._address} has no worker; start one")
+        for future in list(self._errands):
+            with suppress(InvalidStateError):
+                future.set_exception(no_worker if has_scheduler else self._unreachable())

@@ -3,12 +3,13 @@
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import grpc
 
 from recon_server.core.errors import InputError, ReconError
-from recon_server.core.protocol import parse_assignments
+from recon_server.core.protocol import Protocol, parse_assignments
 from recon_server.mrd.messages import header_from_text
 from recon_server.protocols import recon_v1_pb2 as pb
 from recon_server.service.events import Event, Summary
@@ -24,95 +25,126 @@ STATUS_CODES = {
     "limit": grpc.StatusCode.RESOURCE_EXHAUSTED,
 }
 _VANISHED = "the client disconnected before the end of its scan"
+_PROBE = b""  # among the replies; it is not sent, but shows that those before it were
+_PROBE_S = 1.0
+_DATA_AFTER_REFUSAL_S = 30.0  # how long a refused scan's status waits for the first data, to spool it
 
 
 class Call:
-    """gRPC's own thread sends the replies. One of ours reads and, as reads cannot time out, one watches."""
+    """gRPC's own thread sends the replies. One of ours reads, and one sees the reconstruction through.
+
+    The status ends the call, so after a failure it waits for the rest of the upload. The summary does not.
+    """
 
     def __init__(self, site: Site, requests: Iterator[bytes], context: grpc.ServicerContext) -> None:
         self._service, self._requests, self._context = site.service, requests, context
         self._limits = site.service.limits
-        self._outbound = Outbound(self._limits.unread_bytes, site.scratch)
-        self._read, self._ended = threading.Event(), threading.Event()
-        self._intake = Intake(site, self._on_event, self._read.set)
-        self._feeding = threading.Lock()
-        self._active = time.monotonic()
-        self._cause: Exception | None = InputError(_VANISHED)
+        self._outbound = Outbound(self._limits.unread_bytes, site.service.scratch)
+        self._probed, self._may_end, self._ended = threading.Event(), threading.Event(), threading.Event()
+        self._intake = Intake(site, self._on_event, lambda: self._intake.end_upload(InputError(_VANISHED)))
+        self._active: float | None = time.monotonic()  # None while it is we who keep the client waiting
         self._error: ReconError | None = None
-        self._is_sent = self._is_cut = False
+        self._is_sent = self._has_data = False
 
     def replies(self) -> Iterator[bytes]:
         if not self._context.add_callback(self._on_ended):
             return
         threading.Thread(target=self._receive, name="grpc-reader", daemon=True).start()
-        threading.Thread(target=self._watch, name="grpc-watcher", daemon=True).start()
+        threading.Thread(target=self._see_through, name="grpc-watcher", daemon=True).start()
         for message in self._outbound:
+            if message == _PROBE:
+                self._probed.set()
+                continue
             yield message
-            self._active = time.monotonic() if self._read.is_set() else self._active
-        self._is_sent = not self._ended.is_set()
+            if self._may_end.is_set():
+                self._active = time.monotonic()
+        self._may_end.wait()
+        self._is_sent = not self._ended.is_set() and self._context.is_active()
         if self._error is not None:
             self._context.set_code(STATUS_CODES.get(self._error.kind, grpc.StatusCode.INTERNAL))
             self._context.set_details(str(self._error)[:2000])
 
-    def _watch(self) -> None:
+    def _see_through(self) -> None:
         try:
-            is_idle = not self._wait(self._read)
-            with self._feeding:
-                self._read.set()
-                cause = self._limits.idle() if is_idle else self._cause
-            self._intake.finish(cause)
+            self._intake.reconstruct(self._watch)
+            while self._intake.is_spooling and not self._intake.upload_ended.wait(0.1):
+                self._watch()
+                if not self._has_data and self._silence_s() > _DATA_AFTER_REFUSAL_S:
+                    break
             self._active = time.monotonic()
-            if not self._wait(self._ended):
-                self._context.cancel()
+            self._may_end.set()
+            while not self._ended.wait(min(self._limits.idle_s, 1.0)):
+                if self._silence_s() > self._limits.idle_s:
+                    self._context.cancel()
         finally:
+            self._may_end.set()
             self._outbound.close()
-            self._intake.close(self._is_sent and self._outbound.is_whole and not self._is_cut)
+            self._intake.close("sent" if self._is_sent and self._outbound.is_whole else "left")
 
-    def _wait(self, event: threading.Event) -> bool:
-        """False if the client was idle for too long first. Time for which we held it back does not count."""
-        while not event.wait(self._active + self._limits.idle_s - time.monotonic()):
-            with self._feeding:
-                if time.monotonic() >= self._active + self._limits.idle_s:
-                    return False
-        return True
+    def _silence_s(self) -> float:
+        return 0.0 if (active := self._active) is None else time.monotonic() - active
+
+    def _watch(self) -> None:
+        """gRPC's reads cannot time out."""
+        if self._silence_s() > self._limits.idle_s:
+            self._intake.end_upload(self._limits.idle())
 
     def _receive(self) -> None:
         try:
             for request in grpc_codec.parsed(self._arrivals(), pb.Request, self._limits.message_bytes):
-                with self._feeding:
-                    if self._read.is_set():
-                        return
-                    self._take(request)
-                    self._active = time.monotonic()
-            if self._intake.session is None:
+                if self._intake.upload_ended.is_set():
+                    return
+                self._take(request)
+            if not self._intake.has_started:
                 raise InputError("the stream ended before a Start message")
-            if self._context.is_active():
-                self._cause = None
+            self._intake.end_upload(InputError(_VANISHED) if self._was_cancelled() else None)
         except grpc.RpcError:
-            self._is_cut = True
+            self._intake.end_upload(InputError(_VANISHED))
         except Exception as error:
-            self._cause = error
-        finally:
-            self._read.set()
+            self._intake.end_upload(error)
 
     def _arrivals(self) -> Iterator[bytes]:
         for raw in self._requests:
-            self._active = time.monotonic()
+            self._active = None
             yield raw
+            self._active = time.monotonic()
+        self._active = None
+
+    def _was_cancelled(self) -> bool:
+        """The requests of a cancelled call end as if the client had finished; the truth comes a moment later.
+
+        A reply that is sent after their end goes through the same queue of events, behind that news.
+        """
+        if (session := self._intake.session) and self._error is None:
+            with suppress(ReconError):
+                session.account.report_progress()
+                self._outbound.put(_PROBE)
+            self._probed.wait(_PROBE_S)  # if replies are backed up, the wait itself serves
+        else:
+            self._ended.wait(_PROBE_S / 10)  # the last reply has gone
+        return self._ended.is_set() or not self._context.is_active()
 
     def _take(self, request: Any) -> None:
-        if request.HasField("start") == (self._intake.session is not None):
+        """What it raises ends the upload, since the rest could not be made sense of."""
+        if request.HasField("start") == self._intake.has_started:
             raise InputError("a stream must hold one Start message, and hold it first")
-        if self._intake.session is None:
-            start = request.start
-            self._limits.require("header_bytes", start.ByteSize())
-            overrides = parse_assignments(f"{key}={value}" for key, value in sorted(start.overrides.items()))
-            protocol = self._service.catalogue.find(start.protocol).overridden(overrides)
-            self._intake.start(header_from_text(start.header), protocol)
+        if request.HasField("start"):
+            self._start(request.start)
         elif request.HasField("cut_short"):
             raise InputError("the client could not read the rest of its scan")
         for chunk in grpc_codec.chunks_of(request.chunk, self._limits.message_bytes):
+            self._has_data = True
             self._intake.add(chunk)
+
+    def _start(self, start: pb.Start) -> None:
+        self._limits.require("header_bytes", start.ByteSize())
+        overrides: dict[str, Any] = {}
+
+        def choose() -> Protocol:
+            overrides.update(parse_assignments(f"{k}={v}" for k, v in sorted(start.overrides.items())))
+            return self._service.catalogue.find(start.protocol).overridden(overrides)
+
+        self._intake.start(header_from_text(start.header), choose, overrides)
 
     def _on_event(self, event: Event) -> None:
         messages = grpc_codec.serialised(grpc_codec.reply_message(event))
@@ -124,6 +156,7 @@ class Call:
 
     def _on_ended(self) -> None:
         self._ended.set()
+        self._probed.set()
         self._outbound.abandon()
         if not self._is_sent:
             self._intake.client_left()

@@ -1,7 +1,7 @@
 """Sends a scan over gRPC and takes DICOM back."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from typing import Any
 
 import grpc
@@ -20,6 +20,7 @@ from recon_server.transports.access import (
 from recon_server.transports.grpc import codec as grpc_codec
 from recon_server.transports.grpc.credentials import Credentials
 from recon_server.transports.replies import Reply
+from recon_server.transports.vigil import Vigil
 
 
 def exchange(
@@ -29,10 +30,11 @@ def exchange(
     protocol: str,
     overrides: Mapping[str, Any],
     chunks: Iterator[Chunk],
+    vigil: Vigil,
     *,
     credentials: Credentials,
     tls: bool,
-) -> Iterator[Reply]:
+) -> Generator[Reply, None, None]:
     token = checked_token(None, credentials.token_file)
     if token and not (tls or is_loopback(host)):
         raise InputError("the token would cross the network in the clear; write grpcs://HOST:PORT")
@@ -51,7 +53,9 @@ def exchange(
     with _channel(address, credentials if tls else None) as channel:
         call: grpc.StreamStreamMultiCallable[bytes, bytes] = channel.stream_stream(grpc_codec.METHOD)
         try:
-            for message in grpc_codec.parsed(call(requests(), metadata=metadata), pb.Reply):
+            replies = call(requests(), metadata=metadata)
+            vigil.hang_up = replies.cancel
+            for message in grpc_codec.parsed(replies, pb.Reply):
                 if (reply := grpc_codec.reply_of(message)) is not None:
                     yield reply
         except grpc.RpcError as error:

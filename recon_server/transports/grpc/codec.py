@@ -93,7 +93,12 @@ def reply_message(event: Event) -> pb.Reply:
     if isinstance(event, Progress):
         expected = min(event.expected_images or 0, 2**32 - 1)
         return pb.Reply(
-            progress=pb.Progress(received=event.received, images=event.images, expected_images=expected)
+            progress=pb.Progress(
+                received=event.received,
+                images=event.images,
+                expected_images=expected,
+                unit_share=event.unit_share,
+            )
         )
     error = {"error": str(event.error), "error_kind": event.error.kind} if event.error else {"error": ""}
     return pb.Reply(summary=pb.Summary(**{**vars(event), **error}))
@@ -106,9 +111,8 @@ def reply_of(message: pb.Reply) -> Reply | None:
     if message.HasField("warning"):
         return Notice(message.warning)
     if message.HasField("progress"):
-        return Progress(
-            message.progress.received, message.progress.images, message.progress.expected_images or None
-        )
+        told = message.progress
+        return Progress(told.received, told.images, told.expected_images or None, told.unit_share)
     if not message.HasField("summary"):
         return None
     summary = message.summary

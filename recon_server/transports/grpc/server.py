@@ -18,6 +18,9 @@ _log = logging.getLogger("recon_server.grpc")
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or a second server would silently share the port
     ("grpc.max_connection_idle_ms", 600_000),  # of a connection with no call
+    # By default gRPC drops a client that pings more often than every five minutes while it gets no data.
+    ("grpc.http2.max_ping_strikes", 0),
+    ("grpc.keepalive_permit_without_calls", 1),
 ]
 
 

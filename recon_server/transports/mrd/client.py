@@ -2,9 +2,10 @@
 
 import json
 import socket
-from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Generator, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from recon_server.core.errors import DeliveryError
@@ -15,13 +16,20 @@ from recon_server.mrd.messages import Id
 from recon_server.mrd.wire import Reader, StreamEnded
 from recon_server.transports.mrd import event_text
 from recon_server.transports.replies import DicomFile, Reply
+from recon_server.transports.vigil import Vigil
 
 _CONNECT_TIMEOUT_S = 10
 
 
 def exchange(
-    host: str, port: int, header: Header, protocol: str, overrides: Mapping[str, Any], chunks: Iterator[Chunk]
-) -> Iterator[Reply]:
+    host: str,
+    port: int,
+    header: Header,
+    protocol: str,
+    overrides: Mapping[str, Any],
+    chunks: Iterator[Chunk],
+    vigil: Vigil,
+) -> Generator[Reply, None, None]:
     try:
         connection = socket.create_connection((host, port), _CONNECT_TIMEOUT_S)
     except OSError as error:
@@ -36,7 +44,8 @@ def exchange(
         + messages.encode_text(Id.TEXT, json.dumps(config, default=str))
     )
     with connection, ThreadPoolExecutor(1, "mrd-upload") as uploader, connection.makefile("rb") as stream:
-        uploader.submit(_upload, connection, opening, chunks)
+        vigil.hang_up = partial(_hang_up, connection)
+        upload = uploader.submit(_upload, connection, opening, chunks)
         try:
             reader = Reader(stream)
             while (message := messages.read_message(reader))[0] != Id.CLOSE:
@@ -44,13 +53,18 @@ def exchange(
                     yield DicomFile(*message[1])
                 elif message[0] == Id.TEXT:
                     yield event_text.from_text(message[1])
+            wait([upload])  # a server that has refused the scan still spools it
         except (StreamEnded, OSError):
             raise DeliveryError(
                 f"the connection to {host}:{port} broke before the scan was finished"
             ) from None
         finally:
-            with suppress(OSError):
-                connection.shutdown(socket.SHUT_RDWR)
+            _hang_up(connection)
+
+
+def _hang_up(connection: socket.socket) -> None:
+    with suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
 
 
 def _upload(connection: socket.socket, opening: bytes, chunks: Iterator[Chunk]) -> None:

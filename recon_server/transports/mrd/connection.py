@@ -5,12 +5,14 @@ import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from copy import deepcopy
+from functools import partial
 from itertools import chain
 from typing import Any
 
-from recon_server.core.errors import InputError, LimitError, UnsupportedError
+from recon_server.core.errors import InputError, ReconError, UnsupportedError
 from recon_server.core.scan import Chunk, Header
 from recon_server.dicom.building import Instance
 from recon_server.mrd import messages
@@ -19,13 +21,16 @@ from recon_server.mrd.wire import Reader, StreamEnded
 from recon_server.service.events import Event, Notice, Summary
 from recon_server.service.hosting.intake import Intake
 from recon_server.service.hosting.site import Site
+from recon_server.service.storage.ledger import Client
 from recon_server.service.storage.outputs import as_mrd
 from recon_server.transports.mrd import chain_header, event_text
 from recon_server.transports.mrd import queries as mrd_queries
 from recon_server.transports.mrd.config import ClientConfig
+from recon_server.transports.mrd.farewells import Farewells, verdict
 from recon_server.transports.outbound import Outbound
 
 _DRAIN_IDLE_S, _DRAIN_MOST_S, _LINGER_S = 30.0, 3600.0, 1.0
+_JSON_S = 0.5
 
 Message = tuple[Id, Any]
 
@@ -38,41 +43,72 @@ def drain(connection: socket.socket, idle_s: float, most_s: float) -> None:
         pass
 
 
-class MrdConnection:
-    """Sends only images, text and close unless asked: anything else kills one client or another."""
+def _has_closed(connection: socket.socket) -> bool:
+    """A client that has shut its sending side can give no later sign of having read."""
+    poller = select.poll()
+    poller.register(connection, getattr(select, "POLLRDHUP", select.POLLHUP))
+    return bool(poller.poll(0))
 
-    def __init__(self, site: Site, connection: socket.socket, config: ClientConfig | None = None) -> None:
+
+class MrdConnection:
+    """Sends only images, text and close unless asked: anything else kills one client or another.
+
+    One thread reads, one writes, and the caller's sees the reconstruction through.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        connection: socket.socket,
+        config: ClientConfig | None = None,
+        farewells: Farewells | None = None,
+    ) -> None:
         self._service, self._socket, self._config = site.service, connection, config or ClientConfig()
-        self._limits = site.service.limits
-        self._outbound = Outbound(self._limits.unread_bytes, site.scratch)
+        self._limits, self._farewells = site.service.limits, farewells
+        self._outbound = Outbound(self._limits.unread_bytes, site.service.scratch)
         self._intake = Intake(site, self._on_event, self._interrupt)
         self._header: Header | None = None
-        self._held: deque[Chunk] = deque()  # read, but not yet given to the session
+        self._unchecked_since: float | None = None
+        self._held: deque[Chunk] = deque()  # read, but not yet given to the intake
         self._last_words = b""
-        self._is_reading = self._is_in_step = self._client_is_there = True
+        self._client_is_there, self._closed_early = True, False
 
     def serve(self, opening: Iterable[Message] = ()) -> None:
         """`opening` holds any messages that were read from the socket already."""
         self._socket.settimeout(self._limits.idle_s)
+        reader = threading.Thread(target=self._receive, args=(opening,), name="mrd-reader", daemon=True)
         writer = threading.Thread(target=self._write, name="mrd-writer", daemon=True)
         writer.start()
+        reader.start()
+        client: Client | None = "left"
         try:
-            with self._socket.makefile("rb", buffering=1 << 14) as stream:
-                incoming = chain(opening, self._read(stream))
-                error = self._receive(incoming)
-                # A client that is still uploading must not be blocked, or it never reads the cause.
-                rest = threading.Thread(target=self._take_rest, args=(incoming, error), daemon=True)
-                if error is not None:
-                    rest.start()
-                self._intake.finish(error)
-                self._outbound.close(self._last_words + messages.CLOSE)
-                writer.join()
-                if error is not None:
-                    rest.join()
-            self._see_off()
+            self._intake.reconstruct(self._check_header)
+            self._outbound.close(self._last_words + messages.CLOSE)
+            writer.join()
+            reader.join()
+            client = self._see_off()
         finally:
             self._outbound.abandon()
-            self._intake.close(self._client_is_there and self._outbound.is_whole)
+            self._intake.close(client or "sent")
+        if client is None and self._farewells and self._intake.has_started:
+            self._farewells.watch(self._socket, self._intake.note_client)
+
+    def _receive(self, opening: Iterable[Message]) -> None:
+        """Reads on after an error: a client that is blocked in its upload would never read the cause."""
+        try:
+            with self._socket.makefile("rb", buffering=1 << 14) as stream:
+                for message in chain(opening, self._read(stream)):
+                    self._guarded(self._take, *message)
+            self._guarded(self._on_close)
+        except Exception as error:
+            if self._held:
+                self._guarded(self._feed)
+            self._intake.end_upload(error)
+            if self._client_is_there:  # but its messages can no longer be told apart
+                with suppress(OSError):
+                    drain(self._socket, _DRAIN_IDLE_S, _DRAIN_MOST_S)
+        else:
+            self._intake.end_upload(None)
 
     def _read(self, stream: Any) -> Iterator[Message]:
         reader = Reader(stream, self._limits.message_bytes, self._limits.header_bytes)
@@ -80,34 +116,33 @@ class MrdConnection:
             while (message := messages.read_message(reader))[0] != Id.CLOSE:
                 yield message
         except TimeoutError:
-            self._is_in_step = self._client_is_there = False
+            self._client_is_there = False
             raise self._limits.idle() from None
         except (StreamEnded, OSError) as error:
-            self._is_in_step = self._client_is_there = False
+            self._client_is_there = False
             if reader.position or self._header:  # else it was a port probe
                 cause = f" ({error})" if isinstance(error, StreamEnded) else ""
                 raise InputError(f"the client disconnected before its close message{cause}") from None
-        except Exception:
-            self._is_in_step = False
-            raise
-        finally:
-            self._is_reading = False
 
-    def _receive(self, incoming: Iterator[Message]) -> Exception | None:
-        """Read up to the close message. Returns what ended the reading sooner."""
+    def _guarded(self, step: Callable[..., None], *arguments: Any) -> None:
         try:
-            for message in incoming:
-                self._take(*message)
-            self._on_close()
+            step(*arguments)
         except Exception as error:
-            return error
-        return None
+            self._intake.fail(error)
+
+    def _check_header(self) -> None:
+        """A scanner may send its header long before its data. JSON with a config would follow at once."""
+        header, since = self._header, self._unchecked_since
+        if header and since and time.monotonic() - since > _JSON_S and not self._intake.has_started:
+            self._unchecked_since = None
+            with suppress(ReconError):  # the first data brings it up again
+                self._intake.check(header, deepcopy(self._config).protocol(self._service.catalogue, header))
 
     def _take(self, kind: Id, body: Any) -> None:
-        is_under_way = self._intake.session is not None or bool(self._held)
+        is_under_way = self._intake.has_started or bool(self._held)
         if kind in (Id.ACQUISITION, Id.ARRAYS, Id.BUCKET, Id.RECON_DATA):
             self._held.extend(messages.chunks_in(kind, body))
-            if self._intake.session or not (self._config.is_chain and chain_header.must_wait(self._held)):
+            if self._intake.has_started or not (self._config.is_chain and chain_header.must_wait(self._held)):
                 self._feed()
         elif kind == Id.QUERY:
             self._outbound.put(messages.encode_response(body[0], mrd_queries.answer(body[1])))
@@ -125,22 +160,26 @@ class MrdConnection:
             self._config.take_text(body)
         elif kind == Id.HEADER:
             self._header = messages.header_from_text(body)
+            self._unchecked_since = time.monotonic()
         else:
             raise InputError(f"message {kind.value} ({kind.name.lower()}) is not one that a client sends")
 
     def _feed(self) -> None:
         """The session starts at the first data, since JSON after the header may still change the config."""
-        if self._intake.session is None:
+        held, self._held = self._held, deque()
+        if not self._intake.has_started:
             if self._header is None:
                 raise InputError("data came before the header (message 3)")
             if self._config.is_chain:
-                self._header = chain_header.fitted_to(self._header, self._held)
-            protocol = self._config.protocol(self._service.catalogue, self._header)
-            session = self._intake.start(self._header, protocol)
-            for text in self._config.warnings:
-                session.warn(text)
-        while self._held:
-            self._intake.add(self._held.popleft())
+                with suppress(ReconError):  # the session reports a bad header
+                    self._header = chain_header.fitted_to(self._header, held)
+            choose = partial(self._config.protocol, self._service.catalogue, self._header)
+            self._intake.start(self._header, choose, self._config.parameters)
+            if session := self._intake.session:
+                for text in self._config.warnings:
+                    session.account.warn(text)
+        while held:
+            self._intake.add(held.popleft())
 
     def _on_close(self) -> None:
         if self._config.noise_query is not None:
@@ -151,23 +190,15 @@ class MrdConnection:
         else:
             self._config.protocol(self._service.catalogue, None)  # an unknown name is still an error
 
-    def _take_rest(self, incoming: Iterator[Message], error: Exception) -> None:
-        if self._header and not isinstance(error, LimitError) and (self._is_in_step or self._held):
-            rest = (chunk for message in incoming for chunk in messages.chunks_in(*message))
-            self._intake.keep(self._header, chain(self._held, rest))
-        self._held.clear()
-        self._is_reading = False
-        if self._client_is_there:
-            with suppress(OSError):
-                drain(self._socket, _DRAIN_IDLE_S, _DRAIN_MOST_S)
-
-    def _see_off(self) -> None:
-        """A write succeeds even if the client has gone. Only its reset, a moment later, shows that."""
-        try:
-            drain(self._socket, _LINGER_S, _LINGER_S)
-            self._client_is_there &= not self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-        except OSError:
-            self._client_is_there = False
+    def _see_off(self) -> Client | None:
+        """None if the client is still connected, and has not shown whether it has read its replies."""
+        self._socket.setblocking(False)
+        deadline, pause_s = time.monotonic() + _LINGER_S, 0.0005
+        while not (client := verdict(self._socket)) and time.monotonic() < deadline:
+            time.sleep(pause_s := min(2 * pause_s, 0.05))
+        if not (self._client_is_there and self._outbound.is_whole):
+            return "left"
+        return "sent" if client == "received" and self._closed_early else client
 
     def _interrupt(self) -> None:
         self._client_is_there = False
@@ -202,12 +233,14 @@ class MrdConnection:
     def _write(self) -> None:
         try:
             for message in self._outbound:
+                if message.endswith(messages.CLOSE):
+                    self._closed_early = _has_closed(self._socket)
                 view = memoryview(message)
                 while view:
                     try:
                         view = view[self._socket.send(view) :]
                     except TimeoutError:
-                        if not self._is_reading:  # while it still sends, it is not idle
+                        if self._intake.upload_ended.is_set():  # while it still sends, it is not idle
                             raise
             self._socket.shutdown(socket.SHUT_WR)
         except OSError:

@@ -25,7 +25,8 @@ def from_text(text: str) -> Progress | Notice | Summary:
     document = json.loads(text)
     if "progress" in document:
         progress = document["progress"]
-        return Progress(progress["received"], progress["images"], progress["expected_images"])
+        counts = progress["received"], progress["images"], progress["expected_images"]
+        return Progress(*counts, progress.get("unit_share", 0.0))
     if "summary" not in document:
         return Notice(document.get("warning", text))
     summary, error = document["summary"], document["summary"]["error"]

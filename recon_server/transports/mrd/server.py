@@ -2,7 +2,6 @@
 
 import logging
 import socket
-import threading
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +10,7 @@ from recon_server.service.hosting.site import Site
 from recon_server.transports.access import Access, refusal
 from recon_server.transports.listener import Listener
 from recon_server.transports.mrd.connection import MrdConnection, drain
+from recon_server.transports.mrd.farewells import Farewells
 
 _log = logging.getLogger("recon_server.mrd")
 _MOST_REFUSALS, _REFUSAL_S = 16, 2.0
@@ -20,13 +20,13 @@ class MrdServer(Listener):
     def __init__(self, site: Site, access: Access, host: str, port: int) -> None:
         self._site, self._access = site, access
         self._most = site.service.limits.connections
-        self._connections = threading.Semaphore(self._most)
+        self.farewells = Farewells(site.service.limits.idle_s)
         super().__init__(host, port, self._most + _MOST_REFUSALS)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         if not self._access.allows(client_address[0]):
             _refuse(request, refusal(client_address[0]))
-        elif not self._connections.acquire(blocking=False):
+        elif not self._site.admissions.connect():
             _refuse(
                 request, f"the server has {self._most} connections, the most that its limit on scans allows"
             )
@@ -34,9 +34,9 @@ class MrdServer(Listener):
             try:
                 request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 request.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-                MrdConnection(self._site, request).serve()
+                MrdConnection(self._site, request, farewells=self.farewells).serve()
             finally:
-                self._connections.release()
+                self._site.admissions.disconnect()
 
 
 def _refuse(connection: socket.socket, cause: str) -> None:

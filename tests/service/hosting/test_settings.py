@@ -150,6 +150,17 @@ def test_the_deployment_files_use_real_commands_and_settings(monkeypatch):
     assert int(services["server"]["stop_grace_period"][:-1]) > settings.grace_s
 
 
+def test_only_the_openrecon_image_runs_as_root_and_the_units_group_can_reach_its_images():
+    docker = ROOT / "docker"
+    users = re.findall(r"^FROM base AS (\w+)\nUSER (\w+)", (docker / "Dockerfile").read_text(), re.MULTILINE)
+    assert users == [("openrecon", "root"), ("server", "10001")]
+    unit = dict(re.findall(r"^(\w+)=(.*)", (docker / "recon-server.service").read_text(), re.MULTILINE))
+    assert (
+        "DynamicUser" not in unit and f"u {unit['User']} " in (docker / "recon-server.sysusers").read_text()
+    )
+    assert int(unit["StateDirectoryMode"], 8) & ~int(unit["UMask"], 8) & 0o077 == 0o050
+
+
 def test_the_images_health_check():
     def check(port):
         command = [sys.executable, ROOT / "docker/healthcheck.py"]

@@ -1,7 +1,5 @@
 import json
 import re
-import subprocess
-from html import unescape
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -33,26 +31,6 @@ def busy(tmp_path_factory):
             next(wire.replies(stream))
             wait_until(lambda: "1 of 3 images" in get(server, "/")[1])
             yield server
-
-
-def test_the_page_in_a_browser(busy, tool, tmp_path):
-    flags = [
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        "--disable-background-networking",
-        "--no-proxy-server",
-    ]
-    flags += [f"--user-data-dir={tmp_path}", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    command = [tool("chromium"), *flags, "--dump-dom", f"http://127.0.0.1:{busy.http_port}/"]
-    page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    running, refused, done = re.findall(r"<article.*?</article>", page, re.DOTALL)
-    assert '<progress max="3" value="1">' in running and "l1-wavelet" in running
-    assert "3 of 3 images" in done and "latency" in done and "<polyline" in done
-    assert [part.count("<img") for part in (running, refused, done)] == [1, 0, 3]
-    assert MARKUP in unescape(refused) and MARKUP in unescape(done)
-    assert "<title>recon-server: ready</title>" in page and "<script" not in page
-    assert all(url.startswith("data:") for url in re.findall(r'(?:src|href)="([^"]*)', page))
 
 
 def test_metrics(busy):

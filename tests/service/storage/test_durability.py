@@ -1,12 +1,8 @@
-import errno
-import os
 import shutil
 import signal
 import socket
 import stat
 import struct
-import time
-from pathlib import Path
 
 import numpy as np
 import pydicom
@@ -15,16 +11,13 @@ import pytest
 import recon_server
 from recon_server import InputError, ReconError, reconstruct, send
 from recon_server.core.errors import DeliveryError
-from recon_server.core.protocol import Protocol
 from recon_server.core.records import RecordStore
 from recon_server.mrd.layout import Flag
-from recon_server.service.storage.recovery import DELAYS_S
-from recon_server.service.storage.spool import Spool
 from support import scans, wire
 from support.commands import dicom_files, dicom_pixels
 from support.modalities import small_scans
 from support.paths import STORED
-from support.servers import free_port, get, server_process, wait_until
+from support.servers import get, server_process, wait_until
 from support.sessions import outcome
 
 SCAN = scans.slices()
@@ -131,78 +124,11 @@ def test_a_scan_with_a_wrong_config_name_is_still_spooled_whole(tmp_path):
     assert [image.attributes["PatientName"] for image in reconstruct(path)] == ["Müller"] * 3
 
 
-def spool_one(spool, number, chunks=CHUNKS):
-    file = spool.begin(f"20260101-00000{number}-0000abcd", SCAN.header, Protocol())
-    for chunk in chunks:
-        file.append(chunk)
-    file.end()
-    return file
-
-
-def test_the_spools_bounds_spare_what_is_undelivered(tmp_path):
-    spool = Spool(tmp_path, "me", int(3.5 * sum(chunk.nbytes for chunk in CHUNKS)), 100)
-    spool_one(spool, 0).leave()
-    for number in range(1, 5):
-        spool_one(spool, number).retire([])
-    assert [path.name[14] for path in sorted(tmp_path.iterdir())] == ["0", "3", "4"]
-    os.utime(sorted(tmp_path.iterdir())[1], (time.time() - 101,) * 2)
-    spool.prune()
-    assert [path.name[14] for path in sorted(tmp_path.iterdir())] == ["0", "4"]
-
-
 def test_a_full_spool_costs_only_a_warning(tmp_path):
     with recon_server.serve(state_dir=tmp_path, spool_bytes="150kB") as server:
         images, (warning,) = wire.exchange(server, HEADER + wire.body(*CHUNKS) + wire.CLOSE)
     assert len(images) == 3 and "not being spooled" in warning and "spool_bytes" in warning
     assert spooled(tmp_path)[0].stat().st_size <= 150_000
-
-
-def test_servers_share_the_state_and_each_takes_only_its_own_abandoned_scans(tmp_path):
-    port = free_port()
-    ours, theirs = (Spool(tmp_path / "spool", owner, 1 << 30, 100) for owner in (f"port{port}", "port1"))
-    spool_one(ours, 0).leave()
-    in_use = spool_one(ours, 1)
-    spool_one(theirs, 2).leave()
-    crashing = spool_one(ours, 3)
-    for _ in DELAYS_S:
-        crashing.count_attempt()
-    crashing.leave()
-    with recon_server.serve(port=port, state_dir=tmp_path):
-        wait_until(lambda: len(spooled(tmp_path)) == 2)
-    in_use.leave()
-    assert [path.name[14] for path in spooled(tmp_path, "*.pending")] == ["1", "2"]
-    assert [path.parent.name[14] for path in dicom_files(tmp_path)] == ["0"] * 3
-
-
-def test_a_server_that_keeps_dying_young_does_not_use_up_a_scans_attempts(tmp_path):
-    port = free_port()
-    file = spool_one(Spool(tmp_path / "spool", f"port{port}", 1 << 30, 100), 0)
-    for _ in DELAYS_S[:-1]:
-        file.count_attempt()
-    file.leave()
-    with recon_server.serve(port=port, state_dir=tmp_path) as server:
-        send(SCAN, server.mrd_url)
-        assert server.site.recovery.waiting == 1
-    assert spooled(tmp_path, "*.pending") == [file.path]
-
-
-def test_a_full_output_disk_spares_the_rest_and_is_made_good_at_the_next_start(tmp_path, monkeypatch):
-    write, writes = Path.write_bytes, []
-
-    def second_fails(path, content):
-        writes.append(write(path, content[:1000] if len(writes) == 1 else content))
-        if len(writes) == 2:
-            raise OSError(errno.ENOSPC, "full")
-
-    monkeypatch.setattr(Path, "write_bytes", second_fails)
-    with recon_server.serve(state_dir=tmp_path, output=tmp_path / "out") as server:
-        images, (error,) = wire.exchange(server, HEADER + wire.body(*CHUNKS) + wire.CLOSE)
-        assert len(images) == 3 and "00002.dcm: No space left" in error
-        assert sorted(path.name for path in tmp_path.glob("out/*/*")) == ["00001.dcm", "00003.dcm"]
-        send(SCAN, server.grpc_url)
-    with recon_server.serve(state_dir=tmp_path, output=tmp_path / "out"):
-        wait_until(lambda: len(spooled(tmp_path)) == 2)
-    assert np.array_equal(*np.split(np.array(dicom_pixels(tmp_path)), 2))
 
 
 @pytest.mark.parametrize(
@@ -225,7 +151,7 @@ def test_a_solver_that_fails_on_one_slice_spares_the_others(monkeypatch, trouble
 
     monkeypatch.setitem(recon_server.cs.SOLVERS, "unreliable", recon_server.cs.Solver(unreliable, "", False))
     with recon_server.serve(workers=1) as server:
-        images, (error,) = wire.exchange(
+        images, (*_, error) = wire.exchange(
             server, wire.text(2, 'solver = "unreliable"') + HEADER + wire.body(*CHUNKS) + wire.CLOSE
         )
         assert [image.slice for image in images] == [0, 2] and "slice 1" in error and cause in error

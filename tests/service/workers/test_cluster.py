@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
@@ -18,6 +19,7 @@ from support.commands import dicom_pixels, run
 from support.modalities import small_scans
 from support.servers import child, free_port, wait_until
 from support.sessions import outcome
+from support.sites import listed, reaches
 
 # A solver that the first worker to meet it does not survive, and which is the direct image after that.
 PLUG_IN = """
@@ -88,6 +90,33 @@ def test_a_real_cluster_gives_the_same_pixels_and_outlives_its_workers(tmp_path,
             with pytest.raises(DeliveryError, match="has no worker"):
                 recon_server.send(scans.slices(1), server.grpc_url)
             assert server.site.state == "no workers"
+
+
+def test_scans_wait_for_a_scheduler_that_is_absent_or_lost(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster_module, "_FIRST_TRY_S", 0.1)
+    monkeypatch.setattr(cluster_module, "_CONNECT_S", 1)  # which is also how long dask itself holds on
+    port = free_port()
+    address = f"tcp://127.0.0.1:{port}"
+    scheduler = partial(dask, tmp_path, "scheduler", "--port", port)
+    worker = partial(
+        dask, tmp_path, "worker", address, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path
+    )
+    with recon_server.serve(scheduler=address, state_dir=tmp_path, output=tmp_path / "out") as server:
+        executor = server.service.executor
+        executor._patience_s = 0
+        with pytest.raises(DeliveryError, match="cannot reach the dask scheduler"):
+            recon_server.send(scans.slices(5), server.mrd_url)
+        assert reaches(tmp_path, "waiting").raw_data == "whole" and server.site.state == "no workers"
+        executor._patience_s = 200
+        with ThreadPoolExecutor() as pool:
+            with scheduler():
+                sending = pool.submit(recon_server.send, scans.slices(1), server.grpc_url)
+                wait_until(lambda: executor.sent_bytes)
+            wait_until(lambda: executor._client is None)
+            with scheduler(), worker():
+                assert len(sending.result()) == 1
+                wait_until(lambda: [scan.state for scan in listed(tmp_path)] == ["done"] * 2, 150)
+    assert len(dicom_pixels(tmp_path / "out")) == 6
 
 
 def test_a_scheduler_that_cannot_be_used(monkeypatch):

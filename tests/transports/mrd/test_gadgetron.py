@@ -1,11 +1,14 @@
 """A stand-in for Gadgetron, which writes and reads with the `gadgetron` package wherever that can."""
 
+import ast
 import io
 import os
+import shutil
 import socket
 import struct
 import sys
 from importlib import resources
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import ismrmrd
@@ -20,9 +23,11 @@ from recon_server.core.errors import InputError, UnsupportedError
 from recon_server.mrd.layout import Flag
 from recon_server.mrd.messages import read_message
 from recon_server.mrd.wire import Reader
+from recon_server.protocols import gadgetron_launcher
 from support import scans, wire
 from support.servers import child
 
+PROTOCOLS = resources.files("recon_server.protocols")
 K = scans.kspace(scans.phantom(), noise=0.002)
 LINES = scans.undersampled()
 CONDITIONS = (
@@ -36,7 +41,7 @@ CHUNKS = [scans.readouts(K * (1 + i), LINES, slice=i, flags=BOTH) for i in range
 
 
 def external(name):
-    chain = resources.files("recon_server.protocols") / f"gadgetron_{name}.xml"
+    chain = PROTOCOLS / f"gadgetron_{name}.xml"
     return ElementTree.fromstring(chain.read_bytes()).find("stream/external")
 
 
@@ -177,9 +182,30 @@ def test_failure_is_message_8(server, sent, cause, count):
     assert cause in error and len(images) == count
 
 
-@pytest.mark.parametrize("tail", [b"", b"\x00\x04"])
-def test_execute_through_the_gadgetron_package(tmp_path, tail):
+@pytest.mark.parametrize("name", ["connect", "execute"])
+def test_a_chain_can_read_its_client_and_write_to_it(name):
+    """Gadgetron has no default for these. The names are those of its own external_connect_example.xml."""
+    chain = ElementTree.fromstring((PROTOCOLS / f"gadgetron_{name}.xml").read_bytes())
+    assert [(node.findtext("dll"), node.findtext("classname")) for node in chain.findall("*/*[dll]")][:3] == [
+        ("gadgetron_core_readers", "AcquisitionReader"),
+        ("gadgetron_core_readers", "WaveformReader"),
+        ("gadgetron_core_writers", "ImageWriter"),
+    ]
+    assert len(chain.findall("readers/reader")) == 2 and len(chain.findall("writers/writer")) == 1
+
+
+@pytest.mark.parametrize(("launched", "tail"), [(True, b""), (False, b"\x00\x04")])
+def test_execute_through_the_gadgetron_package(tmp_path, launched, tail):
     node = external("execute").find("execute")
+    if launched:
+        (tmp_path / "recon_server/transports").mkdir(parents=True)
+        (tmp_path / "recon_server/__init__.py").touch()  # hides ours, which Gadgetron's Python would lack
+        shutil.copy(PROTOCOLS / "gadgetron_launcher.py", tmp_path / "recon_server/transports/gadget.py")
+    names = {
+        "RECON_SERVER_STATE_DIR": tmp_path,
+        "RECON_GADGET_PYTHON": sys.executable,
+        "PYTHONPATH": tmp_path,
+    }
     with socket.create_server(("127.0.0.1", 0)) as parent:
         parent.settimeout(120)
         command = [
@@ -190,7 +216,7 @@ def test_execute_through_the_gadgetron_package(tmp_path, tail):
             node.get("name"),
             node.get("target"),
         ]
-        with child(command, env={**os.environ, "RECON_SERVER_STATE_DIR": str(tmp_path)}) as gadget:
+        with child(command, env={**os.environ, **names}, cwd=tmp_path) as gadget:
             with parent.accept()[0] as link:
                 images, errors = talk(
                     link, opening() + as_bucket(CHUNKS[0]) + as_recon_data(CHUNKS[1]) + tail
@@ -198,6 +224,24 @@ def test_execute_through_the_gadgetron_package(tmp_path, tail):
             assert gadget.wait(60) == 0
     assert len(errors) == bool(tail)
     assert_as_replay(images, CHUNKS)
+
+
+def test_the_launcher_suits_an_old_python_and_names_a_missing_one(tmp_path):
+    source = ast.parse((PROTOCOLS / "gadgetron_launcher.py").read_text(), feature_version=(3, 7))
+    imports = [node for node in ast.walk(source) if isinstance(node, ast.Import | ast.ImportFrom)]
+    assert {getattr(node, "module", node.names[0].name) for node in imports} <= sys.stdlib_module_names
+    with (
+        socket.create_server(("127.0.0.1", 0)) as parent,
+        socket.create_connection(parent.getsockname()) as link,
+    ):
+        raw = SimpleNamespace(config=b"", header=b"")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("RECON_GADGET_PYTHON", str(tmp_path / "absent"))
+            gadgetron_launcher.reconstruct(
+                SimpleNamespace(socket=SimpleNamespace(socket=link), raw_bytes=raw)
+            )
+        with parent.accept()[0] as gadgetron:
+            assert (error := gadgetron.recv(999))[:2] == b"\x08\x00" and b"RECON_GADGET_PYTHON" in error
 
 
 def compressed(acquisition, flag, payload):

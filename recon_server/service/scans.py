@@ -1,0 +1,294 @@
+"""What an operator can do with a server's scans, whether or not the server is running."""
+
+import json
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, Self
+
+from recon_server.core.errors import DeliveryError, InputError, ProtocolError, error_of_kind
+from recon_server.core.files import write_atomically
+from recon_server.core.protocol import Protocol
+from recon_server.core.records import RecordStore
+from recon_server.core.text import quoted
+from recon_server.mrd.stream_file import read_stream_file, spooled_protocol
+from recon_server.service.account import new_scan_id
+from recon_server.service.hosting.configuration import ServerSettings
+from recon_server.service.hosting.site import Site, catalogue_of
+from recon_server.service.hosting.upkeep import watch_scans
+from recon_server.service.modalities import modality_named, settings_for
+from recon_server.service.overview import Overview, Survey
+from recon_server.service.service import Service
+from recon_server.service.storage.export import Exported, export
+from recon_server.service.storage.ledger import ScanRow
+from recon_server.service.storage.migration import take_over
+from recon_server.service.storage.outputs import prepare_folder
+from recon_server.service.storage.state import State
+
+PACS_PATIENCE_S = 10.0
+_POLL_S = 0.05
+_COMMAND = "command"
+_Path = str | os.PathLike[str]
+
+
+class Scans:
+    """Use it in a `with` block. It finds the state folder as `serve` does. A scan's id may be cut to its end.
+
+    `retry` and `rerun` leave the work to the scan's server if that is running, and otherwise do it here, with
+    the settings that it last had. Both return when the images are delivered, or raise `ReconError`.
+    """
+
+    def __init__(self, state_dir: _Path | None = None, config: _Path | None = None) -> None:
+        self._settings = ServerSettings.load(Path(config) if config else None, {"state_dir": state_dir})
+        assert self._settings.state_dir
+        self.folder = self._settings.state_dir
+
+    def __enter__(self) -> Self:
+        try:
+            self._state = State(self.folder if self.folder.exists() else None, _COMMAND)
+        except (DeliveryError, OSError) as error:
+            raise DeliveryError(f"{error}; run this as the server's user, with its --state-dir") from None
+        self._ledger = self._state.ledger
+        take_over(self._state)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._state.close()
+        _give_back(self.folder)
+
+    def list(self) -> Sequence[Overview]:
+        """Newest first."""
+        survey = Survey(self._state)
+        return [survey.of(scan) for scan in self._ledger.newest()]
+
+    def show(self, scan_id: str) -> Overview:
+        return Survey(self._state).of(self._find(scan_id))
+
+    def cancel(self, scan_id: str) -> Overview:
+        """Stop its reconstruction, and withdraw what has not yet been delivered. Its raw data stays."""
+        shown = self.show(scan_id)
+        if shown.state == "done":
+            raise InputError(f"the scan {shown.id} is done, so there is nothing to cancel")
+        self._state.cancel(shown.id)
+        if self._state.spool and not self._state.is_held(self._find(shown.id)):
+            self._state.spool.retire(shown.id)
+        return self.show(shown.id)
+
+    def retry(self, scan_id: str, limits: Mapping[str, Any] | None = None) -> Overview:
+        """Deliver what is missing, under the same UIDs. `limits` are raised for this one scan."""
+        scan, shown = self._find(scan_id), self.show(scan_id)
+        if shown.state == "cancelled":
+            raise InputError(
+                f"the scan {scan.id} was cancelled, and stays so; a rerun makes new images of it"
+            )
+        if shown.state == "done":
+            return shown
+        if self._state.is_held(scan):
+            if scan.client == "connected":
+                raise InputError(f"the scan {scan.id} is still running")
+            return self._outcome(scan.id)
+        is_redone = scan.outcome in ("failed", "refused")
+        if is_redone and not self._state.raw_data(scan):
+            if not any("waiting" in one.images or "rejected" in one.images for one in shown.deliveries):
+                raise InputError(
+                    f"the scan {scan.id} cannot be tried again: its raw data is {shown.raw_data}"
+                )
+            is_redone = False
+        owner = self._server_for(scan)
+        settings = self._settings_of(owner, limits)
+        if not self._ledger.claim(scan, self._state.presence.name):
+            return self._outcome(scan.id)  # its server has just taken it up
+        self._state.hand_over(scan.id, owner)
+        outcome = None if is_redone else scan.outcome
+        self._ledger.decide(scan.id, outcome=outcome, due=0, attempts=0, delay_s=0, problem="")
+        return self._work_off(scan.id, settings, here=bool(limits))
+
+    def rerun(
+        self,
+        scan_id: str,
+        protocol: _Path | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        *,
+        output: _Path | None = None,
+        formats: Sequence[str] = (),
+        limits: Mapping[str, Any] | None = None,
+    ) -> Overview:
+        """A new scan from the same raw data: new series of the same study.
+
+        They go to `output` alone if that is given, and else where the server's images go.
+        """
+        scan = self._find(scan_id)
+        if formats and not output:
+            raise InputError("--format goes with -o; without that, the server's own formats are written")
+        if scan.client == "connected" and scan.raw == "partial" and self._state.is_held(scan):
+            raise InputError(f"the scan {scan.id} is still arriving")
+        owner = self._server_for(scan)
+        settings = self._settings_of(owner, limits=limits)
+        if output:
+            own = {"output": Path(output), "formats": [*formats], "store": None, "scheduler": None}
+            owner, settings = _COMMAND, settings.model_copy(update=own)
+            prepare_folder(Path(output), formats)
+        chosen, modality = self._protocol_for(scan, settings, protocol, overrides or {})
+        assert self._state.spool
+        rerun = ScanRow(
+            new_scan_id(),
+            owner,
+            time.time(),
+            holder=self._state.presence.name,
+            due=0,
+            raw=scan.raw,
+            rerun_of=scan.data_of,
+            status=json.dumps({"modality": modality, "protocol": chosen.name}),
+        )
+        self._state.spool.note_rerun(rerun.id, chosen)
+        self._ledger.enter(rerun)
+        try:
+            return self._work_off(rerun.id, settings, here=bool(output or limits))
+        finally:
+            if output and (left := self._ledger.scan(rerun.id)) and left.due is not None:
+                self._state.abandon(rerun.id, left.problem or "the command was stopped")
+
+    def export(self, scan_id: str, folder: _Path) -> Exported:
+        """Its DICOM as it was delivered, its raw data as `ID.mrd`, and what `show` says as `ID.json`."""
+        scan, shown = self._find(scan_id), self.show(scan_id)
+        prepare_folder(Path(folder))
+        limits = self._settings_of(scan.owner).limits
+        with Service(records=RecordStore(folder=self.folder / "noise"), limits=limits) as service:
+            exported = export(self._state, scan, Path(folder), service)
+        write_atomically(Path(folder, f"{scan.id}.json"), json.dumps(asdict(shown), indent=2).encode())
+        if not (exported.images or exported.raw_data):
+            raise DeliveryError(
+                f"no image of the scan {scan.id} is left, and its raw data is {shown.raw_data}"
+            )
+        if shown.raw_data != "whole":
+            exported.warnings.append(f"its raw data is {shown.raw_data}")
+        if not self._state.is_held(scan):
+            self._ledger.update(scan.id, is_fetched=True)
+        return exported
+
+    def _find(self, scan_id: str) -> ScanRow:
+        if scan := self._ledger.scan(scan_id := scan_id.strip().encode(errors="replace").decode()):
+            return scan
+        matches = [scan for scan in self._ledger.newest() if len(scan_id) >= 4 and scan.id.endswith(scan_id)]
+        if len(matches) != 1:
+            count = f"{len(matches)} scans" if matches else "no scan"
+            raise InputError(
+                f"{self.folder} has {count} with the id {quoted(scan_id)}; `scans list` shows them"
+            )
+        return matches[0]
+
+    def _server_for(self, scan: ScanRow) -> str:
+        """Its own, unless that has stopped and another is the only one running, or is all that is known."""
+        known = [owner for owner, server in self._ledger.servers().items() if server.settings is not None]
+        running = [owner for owner in known if owner in self._state.presence.roles()]
+        if len(running) == 1:
+            return running[0]
+        return scan.owner if scan.owner in known or not known else (running or known)[0]
+
+    def _settings_of(self, owner: str, limits: Mapping[str, Any] | None = None) -> ServerSettings:
+        """What the server last had, under what the settings file and the environment say now."""
+        server = self._ledger.servers().get(owner)
+        recorded, given = (server and server.settings) or {}, self._settings.model_dump(exclude_unset=True)
+        all_limits = {**recorded.get("limits", {}), **given.get("limits", {}), **(limits or {})}
+        return ServerSettings.parse({**recorded, **given, "limits": all_limits, "http_port": None})
+
+    def _protocol_for(
+        self, scan: ScanRow, settings: ServerSettings, named: _Path | None, overrides: Mapping[str, Any]
+    ) -> tuple[Protocol, str]:
+        """And the scan's modality. Whatever the protocol, the scan keeps its patient and its study."""
+        if not (self._state.spool and (path := self._state.raw_data(scan))):
+            raise InputError(
+                f"the scan {scan.id} cannot be rerun: its raw data is {self.show(scan.id).raw_data}"
+            )
+        own = spooled_protocol(self._state.spool.rerun_path(scan.id) if scan.rerun_of else path) or Protocol()
+        base = catalogue_of(settings).find_or_load(named) if named else own
+        identity = {**base.values.get("dicom", {}), **own.values.get("dicom", {})}
+        identity = {k: v for k, v in identity.items() if k.replace("_", "").lower() != "seriesnumber"}
+        chosen = replace(base, values={**base.values, "dicom": identity}).overridden(overrides)
+        modality = modality_named(read_stream_file(path).header.modality)
+        settings_for(modality, chosen)
+        if late := [key for key in modality.settings.local_keys if key in overrides]:
+            raise ProtocolError(f"{late[0]} applies when a file is read, and this scan was read already")
+        return chosen, modality.name
+
+    def _work_off(self, scan_id: str, settings: ServerSettings, here: bool) -> Overview:
+        """Of a scan that is due, and that we hold."""
+        scan = self._find(scan_id)
+        server = self._ledger.servers().get(scan.owner)
+        if not here and scan.owner in self._state.presence.roles() - {_COMMAND}:
+            self._ledger.update(scan_id, holder=None)
+            self._ledger.nudge(scan.owner)
+            return self._outcome(scan_id)
+        if not (settings.output or settings.store or (server and server.settings is not None)):
+            self._ledger.update(scan_id, holder=None)
+            raise DeliveryError(
+                f"the scan {scan_id} waits for a server to start, since no outputs are on record; "
+                "--config gives them now"
+            )
+        with Site(settings, role=_COMMAND, owner=scan.owner) as site, _watching(site):
+            self._ledger.update(scan_id, holder=site.station.state.presence.name)
+            site.recovery.recover(scan)
+            self._ledger.nudge(scan.owner)
+            return self._outcome(scan_id)
+
+    def _outcome(self, scan_id: str) -> Overview:
+        """Waits for the attempt, and then for the PACS."""
+
+        def is_at_work() -> bool:
+            scan = self._find(scan_id)
+            has_server = scan.owner in self._state.presence.roles() - {_COMMAND}
+            return self._state.is_held(scan) or (scan.due == 0 and has_server)
+
+        while is_at_work():
+            time.sleep(_POLL_S)
+        _wait_while_it_falls(lambda: self._ledger.scans_with("queued").get(scan_id, 0), PACS_PATIENCE_S)
+        shown, scan = self.show(scan_id), self._find(scan_id)
+        if shown.state == "waiting":
+            cause = f"the PACS {scan.pacs} has not taken it" if scan.due is None else scan.problem
+            raise DeliveryError(
+                f"the scan {scan_id} is not yet delivered, and waits: {cause or shown.waiting_for}"
+            )
+        if shown.state != "done":
+            raise error_of_kind(shown.error_kind, shown.error or f"the scan {scan_id} was {shown.state}")
+        return shown
+
+
+@contextmanager
+def _watching(site: Site) -> Iterator[None]:
+    """So that what a command reconstructs can be seen and cancelled like any other scan."""
+    ended = threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(0.25):
+            with suppress(DeliveryError):
+                watch_scans(site.station)
+
+    threading.Thread(target=watch, name="upkeep", daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
+
+
+def _wait_while_it_falls(count: Callable[[], int], patience_s: float) -> None:
+    fewest, deadline = count(), time.monotonic() + patience_s
+    while (now := count()) and time.monotonic() < deadline:
+        if now < fewest:
+            fewest, deadline = now, time.monotonic() + patience_s
+        time.sleep(_POLL_S)
+
+
+def _give_back(folder: Path) -> None:
+    """What root has made in another user's state folder must be that user's, for the server to read."""
+    with suppress(OSError):
+        owner = folder.stat()
+        for _, folders, files, parent in os.fwalk(folder) if os.geteuid() == 0 and owner.st_uid else ():
+            for name in (*folders, *files):
+                with suppress(OSError):
+                    status = os.stat(name, dir_fd=parent, follow_symlinks=False)
+                    if status.st_uid == 0 and (name in folders or status.st_nlink == 1):
+                        os.chown(name, owner.st_uid, owner.st_gid, dir_fd=parent, follow_symlinks=False)

@@ -1,0 +1,75 @@
+"""Copies a scan out of the state folder: its images as they were delivered, and its raw data."""
+
+import json
+import shutil
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from recon_server.core.files import atomically, flush_to_disk, write_atomically
+from recon_server.core.protocol import Protocol
+from recon_server.dicom.building import Instance
+from recon_server.mrd.stream_file import read_stream_file, spooled_protocol
+from recon_server.service.events import Event
+from recon_server.service.service import Service
+from recon_server.service.storage.ledger import ScanRow
+from recon_server.service.storage.state import State
+
+
+@dataclass
+class Exported:
+    """`missing` counts images of which neither a copy nor the raw data is left."""
+
+    images: list[Path] = field(default_factory=list)
+    raw_data: Path | None = None
+    missing: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+
+def export(state: State, scan: ScanRow, folder: Path, service: Service) -> Exported:
+    exported, wanted = Exported(), {}
+    images = state.ledger.images(scan.id)
+    for image in images:
+        if dicom := state.kept.read(image, scan.folder):
+            write_atomically(folder / image.name, dicom)
+            exported.images.append(folder / image.name)
+        else:
+            wanted[image.uid] = image.name
+    if raw := state.raw_data(scan):
+        exported.raw_data = folder / f"{scan.data_of}.mrd"
+        with atomically(exported.raw_data) as partial:
+            partial.touch(0o600)
+            shutil.copyfile(raw, partial)
+        # Neither a scan that was cut short nor one from before the ledger has all its images entered.
+        has_unknown = scan.outcome is None or (
+            scan.outcome == "done" and "images" not in json.loads(scan.status)
+        )
+        if (wanted or has_unknown) and not state.is_held(scan):
+            _make_again(state, scan, service, exported, wanted, has_unknown)
+    exported.missing = len(wanted)
+    flush_to_disk([*exported.images, *filter(None, [exported.raw_data])])
+    return exported
+
+
+def _make_again(
+    state: State,
+    scan: ScanRow,
+    service: Service,
+    exported: Exported,
+    wanted: dict[str, str],
+    has_unknown: bool,
+) -> None:
+    """Under the scan's own id, and so with the same UIDs. What is made is taken out of `wanted`."""
+    assert exported.raw_data and state.spool
+    folder, copied = exported.raw_data.parent, set(exported.images)
+
+    def keep(event: Event) -> None:
+        if isinstance(event, Instance):
+            name = wanted.pop(event.attributes["SOPInstanceUID"], event.name if has_unknown else None)
+            if name and (path := folder / name) not in copied:
+                write_atomically(path, event.dicom)
+                exported.images += [] if path in exported.images else [path]
+
+    protocol = spooled_protocol(state.spool.rerun_path(scan.id) if scan.rerun_of else exported.raw_data)
+    summary = service.run(read_stream_file(exported.raw_data), protocol or Protocol(), keep, scan.id)
+    if summary.error:
+        exported.warnings.append(f"its images were made again from the raw data, but {summary.error}")

@@ -1,0 +1,122 @@
+"""Keeps the spool, the kept images and the history within their age and size."""
+
+import json
+import shutil
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Container, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from recon_server.core.errors import DeliveryError
+from recon_server.service.account import scan_log
+from recon_server.service.storage.ledger import ScanRow
+from recon_server.service.storage.state import State
+
+_MOST_FREE_BYTES = 1 << 30  # left free for the images, or a twentieth of a small disk
+_EMPTY_AGE_S = 10  # a kill came before the file's first byte
+_HISTORY_SCANS = 2000
+
+
+class Retention:
+    """A scan that waits is never removed. The only copy of one that failed is, when old, and with an error.
+
+    Unless `is_strict`, scans under way may go past `most_bytes` while the disk has room.
+    """
+
+    def __init__(self, state: State, most_bytes: int, most_age_s: float, *, is_strict: bool = True) -> None:
+        assert state.folder and state.spool and state.kept.folder
+        self._state, self._folders = state, (state.spool.folder, state.kept.folder)
+        self._disk, self._most_bytes, self._most_age_s = state.folder, most_bytes, most_age_s
+        self._is_strict = is_strict
+        self.used_bytes = self.expired = self._room = 0
+        self._lock = threading.RLock()
+
+    def reserve(self, size: int) -> None:
+        with self._lock:
+            if size > self._room:
+                self.prune(size + self._most_bytes // 20)
+            if size > self._room:
+                raise DeliveryError("the spool or its disk is full; raise spool_bytes or free some space")
+            self._room -= size
+            self.used_bytes += size
+
+    def prune(self, wanted_bytes: int = 0) -> None:
+        """Remove what is too old, then the oldest delivered scans until `wanted_bytes` more would fit."""
+        with self._lock, suppress(OSError):
+            files = self._files()
+            self.used_bytes = sum(size for group in files.values() for _, size, _ in group)
+            disk = shutil.disk_usage(self._disk)
+            spare = disk.free - min(disk.total // 20, _MOST_FREE_BYTES)
+            for scan, is_only_copy in self._settled(files):
+                group = files[scan.id]
+                is_old = all(age_s > self._most_age_s for _, _, age_s in group)
+                is_in_the_way = min(self._most_bytes - self.used_bytes, spare) < wanted_bytes
+                if is_old or (is_in_the_way and not is_only_copy):
+                    if is_only_copy:
+                        self._mourn(scan, "its raw data, the only copy of a scan that was never delivered")
+                    for path, size, _ in group:
+                        path.unlink(missing_ok=True)
+                        spare, self.used_bytes = spare + size, self.used_bytes - size
+            allowed = self._most_bytes - self.used_bytes
+            self._room = min(allowed if self._is_strict else max(allowed, wanted_bytes), spare)
+
+    def tidy(self) -> None:
+        self.prune()
+        with suppress(OSError):
+            self._expire_recovered()
+            for path in self._folders[0].glob("*.pending"):
+                if not path.stat().st_size and time.time() - path.stat().st_mtime > _EMPTY_AGE_S:
+                    path.unlink()
+        ledger = self._state.ledger
+        if old := ledger.newest()[_HISTORY_SCANS:]:
+            needed = {*self._files(), *(scan.id for scan in ledger.unfinished())}
+            ledger.forget(scan.id for scan in old if scan.id not in needed)
+
+    def _files(self) -> dict[str, list[tuple[Path, int, float]]]:
+        """(path, size, age in seconds), by scan."""
+        files, now = defaultdict(list), time.time()
+        for folder in self._folders:
+            for path in folder.glob("*"):
+                with suppress(OSError):
+                    status = path.stat()
+                    files[path.name.partition(".")[0]].append((path, status.st_size, now - status.st_mtime))
+        return files
+
+    def _settled(self, files: Container[str]) -> Iterator[tuple[ScanRow, bool]]:
+        """The scans whose files nothing waits for, oldest first, and whether those are the only copy."""
+        ledger = self._state.ledger
+        if not ledger.database.catch_up():
+            return
+        scans, lost = ledger.newest()[::-1], ledger.scans_with("lost")
+        busy = [scan for scan in scans if scan.due is not None or self._state.is_held(scan)]
+        needed = {scan_id for scan in busy for scan_id in (scan.id, scan.data_of)}
+        for scan in scans:
+            if scan.id in files and scan.id not in needed:
+                yield scan, not (scan.is_fetched or scan.rerun_of) and (_has_more(scan) or scan.id in lost)
+
+    def _expire_recovered(self) -> None:
+        assert self._state.recovered
+        mourned = set()
+        for series in sorted(self._state.recovered.glob("*_series*")):
+            if time.time() - series.stat().st_mtime > self._most_age_s:
+                scan = self._state.ledger.scan(series.name.partition("_")[0])
+                if scan and scan.due is not None:
+                    continue
+                if scan and not scan.is_fetched and scan.id not in mourned:
+                    mourned.add(scan.id)
+                    self._mourn(scan, "its recovered images, which reached no client and were never fetched")
+                shutil.rmtree(series)
+
+    def _mourn(self, scan: ScanRow, what: str) -> None:
+        self.expired += 1
+        text = f"expired after spool_days: {what}"
+        scan_log(scan.id).error("%s", text)
+        self._state.ledger.update(scan.id, problem=text)
+
+
+def _has_more(scan: ScanRow) -> bool:
+    """Whether its raw data may hold images that nobody has. An upload that broke off gave all that it had."""
+    gave_all = scan.raw == "partial" and scan.error_kind == "input" and json.loads(scan.status).get("images")
+    return scan.outcome == "refused" or (scan.outcome == "failed" and not gave_all)
