@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from recon_server.cli import demo, inspect, protocols, send, serve, solvers
+from recon_server.cli import demo, inspect, protocols, scans, send, serve, solvers
 from recon_server.cli.compare import command as compare
 from recon_server.cli.replay import command as replay
 from recon_server.cli.simulate import command as simulate
@@ -47,6 +47,7 @@ def _top(
 
 for command in (serve.serve, replay.replay, send.send, demo.demo, inspect.inspect, compare.compare):
     app.command()(command)
+app.add_typer(scans.app, name="scans")
 app.add_typer(simulate.app, name="simulate")
 app.command()(protocols.protocols)
 app.command()(solvers.solvers)
