@@ -8,12 +8,14 @@ from recon_server.core.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from recon_server.api import Image, Scan, compare, inspect, reconstruct, send, serve
+    from recon_server.service.scans import Scans
 
 __all__ = [
     "Image",
     "InputError",
     "ReconError",
     "Scan",
+    "Scans",
     "__version__",
     "compare",
     "inspect",
@@ -25,6 +27,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `--help` does not wait for NumPy.
+    if name == "Scans":
+        return import_module("recon_server.service.scans").Scans
     if name in __all__:
         return getattr(import_module("recon_server.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

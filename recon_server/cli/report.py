@@ -53,7 +53,7 @@ def progress_of(scan: Scan) -> Iterator[tuple[Scan, Listener]]:
         def listen(event: Event) -> None:
             _show_warning(event)
             if isinstance(event, Progress):
-                bars.update(images, completed=event.images, total=event.expected_images)
+                bars.update(images, completed=event.images + event.unit_share, total=event.expected_images)
 
         yield replace(scan, chunks=chunks), listen
 

@@ -72,6 +72,7 @@ class Replay:
             service = Service(executor=executor_of(settings), limits=settings.limits)
         else:
             service = Service()
+        service.scratch = self._output  # the system's own folder may be in memory
         self._service = self._running.enter_context(service)
         service.sinks.append(partial(FolderSink, self._output, self._formats))
         if self._outbox:
