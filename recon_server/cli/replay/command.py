@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from recon_server.cli import options
+from recon_server.cli import options, startup
 
 
 def replay(
@@ -33,6 +33,7 @@ def replay(
     strict: options.Strict = False,
 ) -> None:
     """Reconstruct stored scans, with no server. A folder of many goes on where it last stopped."""
+    startup.load_libraries()
     from recon_server.cli import report
     from recon_server.cli.replay.job import Replay
     from recon_server.core.protocol import parse_assignments
