@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from recon_server.core.errors import ProtocolError
 from recon_server.core.modality import Context
 from recon_server.mrd.header import Encoding
 from recon_server.mri.assembly import echo_planar
@@ -38,15 +39,18 @@ def frame_of(
     settings: MriSettings,
     context: Context,
 ) -> Frame:
+    has_path = readouts[0].trajectory is not None
+    if settings.trajectory_file and not has_path:
+        raise ProtocolError("`trajectory_file` names a file, which only `replay` and `send` can read")
     is_cartesian = trajectory.is_cartesian(readouts, encoding, settings)
-    if is_cartesian and next(iter(readouts)).trajectory is not None and settings.trajectory == "auto":
+    is_epi = is_cartesian and echo_planar.is_epi(readouts, encoding)
+    if is_cartesian and has_path and not is_epi and settings.trajectory == "auto":
         context.assume(
             "the readouts are Cartesian, so their trajectory is not used", "each keeps its ky", "trajectory"
         )
     is_direct = settings.solver == "zero-filled" or (
         settings.solver == "auto" and is_cartesian and _is_fully_sampled(readouts)
     )
-    is_epi = is_cartesian and echo_planar.is_epi(readouts, encoding)
     return Frame(readouts, navigators, incomplete, is_cartesian, is_direct, is_epi)
 
 

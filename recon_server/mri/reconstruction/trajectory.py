@@ -86,11 +86,11 @@ def is_cartesian(readouts: Readouts, encoding: Encoding, settings: MriSettings) 
     paths = [r.trajectory for r in readouts if r.trajectory is not None and r.trajectory.shape[1] > 1]
     if settings.trajectory != "auto":
         cartesian = settings.trajectory == "cartesian"
-    elif encoding.trajectory in ("cartesian", "other") and paths:
+    elif encoding.trajectory in ("cartesian", "epi", "other") and paths:
         # Cartesian readouts keep their ky, whatever the header says.
         cartesian = all(np.ptp(path[:, 1]) <= 0.01 * np.ptp(path[:, 0]) for path in paths[:64])
     else:
-        cartesian = encoding.trajectory == "cartesian"
+        cartesian = encoding.trajectory in ("cartesian", "epi")
     if not cartesian and (len(paths) < len(readouts) or len({path.shape[1] for path in paths}) > 1):
         raise UnsupportedError(
             f"a {quoted(encoding.trajectory)} scan is supported only with kx and ky stored in every readout; "
@@ -104,6 +104,10 @@ def infer_convention(readouts: Readouts, encoding: Encoding, settings: MriSettin
     extent = max(float(np.abs(path[:, :2]).max()) for path in paths)
     if extent == 0:
         raise InputError("the trajectory is all zeros")
+    return Convention(*units_of(extent, encoding, settings), _third_column(paths, settings))
+
+
+def units_of(extent: float, encoding: Encoding, settings: MriSettings) -> tuple[str, float]:
     pixel = pixel_mm(encoding)
     candidates = [
         ("normalized", 1 / pixel),
@@ -123,7 +127,7 @@ def infer_convention(readouts: Readouts, encoding: Encoding, settings: MriSettin
         raise InputError(
             f"the trajectory reaches {extent:.4g}, which fits no known unit; set trajectory_units"
         )
-    return Convention(units, factor, _third_column(paths, settings))
+    return units, factor
 
 
 def _third_column(paths: list[Array], settings: MriSettings) -> str | None:

@@ -5,7 +5,6 @@ import pytest
 
 from recon_server import InputError, reconstruct, send
 from recon_server.mrd.dataset import write_dataset
-from recon_server.mrd.layout import Flag
 from recon_server.simulators.mri import simulate_mri
 from support import scans
 from support.scans import header, kspace, nrmse, phantom, readouts, scan, undersampled
@@ -83,10 +82,3 @@ def test_a_support_file_is_read_by_the_client_and_never_by_the_server(server, tm
     assert image.pixels[inside].mean() > 0.3 and not image.pixels[~inside].any()
     with pytest.raises(InputError, match="names a file"):
         reconstruct(source, support=str(tmp_path / "mask.npy"))
-
-
-def test_epi_is_refused_even_under_a_cartesian_header():
-    k = kspace(phantom())
-    navigators = readouts(k, [32] * 3, flags=Flag.PHASE_CORRECTION, last=0)
-    with pytest.raises(InputError, match="EPI"):
-        reconstruct(scan(header(), navigators, readouts(k, flags=np.arange(64) % 2 * Flag.REVERSED)))

@@ -197,7 +197,6 @@ def test_an_all_zero_slice_is_black():
     ("source", "cause"),
     [
         (scan(header()), "empty"),
-        (scan(header(inside="<trajectory>epi</trajectory>"), readouts(K)), "EPI"),
         (scan(header().replace("<x>64", "<x>many", 1), readouts(K)), "encodedSpace/matrixSize/x is 'many'"),
         (scan(header(inside=MULTIBAND), readouts(K)), "multiband"),
         (scan(header(), readouts(K, kspace_encode_step_2=np.arange(64) % 2)), "several partitions"),

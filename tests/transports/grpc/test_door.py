@@ -19,6 +19,7 @@ from recon_server.protocols.recon_v1_pb2_grpc import ReconstructionStub
 from support import scans, wire
 
 SCAN = scans.slices()
+MULTIBAND = "<parallelImaging><multiband><multiband_factor>2</multiband_factor></multiband></parallelImaging>"
 START = pb.Request(start=pb.Start(header=SCAN.header.text))
 SLICES = [
     pb.Request(chunk=pb.Chunk(acquisitions=b"".join(a.to_bytes() for a in wire.acquisitions(chunk))))
@@ -61,9 +62,9 @@ def start(**fields):
         ([START, pb.Request(chunk=pb.Chunk(acquisitions=b"short"))], "INVALID_ARGUMENT", "truncated"),
         ([START, pb.Request(part=pb.Part(data=b"\xff", last=True))], "INVALID_ARGUMENT", "not a valid"),
         (
-            [start(header=scans.header(inside="<trajectory>epi</trajectory>")), SLICES[0]],
+            [start(header=scans.header(inside=MULTIBAND)), SLICES[0]],
             "UNIMPLEMENTED",
-            "EPI",
+            "multiband",
         ),
     ],
 )

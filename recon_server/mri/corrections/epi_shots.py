@@ -1,0 +1,78 @@
+"""EPI in several shots: averages are brought to one phase, and multi-shot diffusion is refused.
+
+Under diffusion gradients the slightest motion gives each shot a phase of its own. Shots that repeat the same
+lines would then cancel in their mean. Shots that share out the lines would leave ghosts that only a model of
+each shot's phase removes, and there is none here.
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from recon_server.core.errors import UnsupportedError
+from recon_server.core.findings import Findings
+from recon_server.cs.arrays import Array
+from recon_server.cs.fourier import to_image, to_kspace
+from recon_server.mri.assembly.echo_planar import distinct_shots
+from recon_server.mri.assembly.readouts import Readouts
+from recon_server.mri.corrections.acquired import Acquired, Unit
+
+_DIFFUSION_NAMES = re.compile(r"diff|resolve|(?<![a-z])d[wt]i(?![a-z])", re.IGNORECASE)
+_PHASE_PIXELS = 1 / 24  # of the field: the Gaussian that smooths the phase between averages
+
+
+def with_shots_combined(unit: Unit, findings: Findings) -> Unit:
+    """Needs the forward readouts of `without_ghosts`."""
+    if unit.encoding.trajectory != "epi" or unit.encoding.encoded.matrix[2] > 1:
+        return unit
+    names = _names(unit)
+    is_diffusion = _is_diffusion(unit, names)
+    shots = max(map(distinct_shots, unit.frames))
+    if (is_diffusion and shots > 1) or "resolve" in names.lower():
+        raise UnsupportedError("multi-shot diffusion EPI is not supported: each shot has a phase of its own")
+    if shots > 1:
+        findings.assume("EPI's shots share one phase", "the header declares no diffusion weighting")
+    if unit.settings.repeats != "auto":
+        return unit
+    return replace(unit, frames=[_averaged(frame, findings) for frame in unit.frames])
+
+
+def _names(unit: Acquired) -> str:
+    return " ".join(
+        unit.header.text(f"measurementInformation/{tag}") for tag in ("sequenceName", "protocolName")
+    )
+
+
+def _is_diffusion(unit: Acquired, names: str) -> bool:
+    stated = unit.encoding.diffusion_dimension or unit.header.user_parameters.get("diffusion") == "1"
+    weighted = any(unit.header.numbers("sequenceParameters/diffusion/bvalue"))
+    return bool(stated or weighted or _DIFFUSION_NAMES.search(names))
+
+
+def _averaged(frame: Readouts, findings: Findings) -> Readouts:
+    """The mean of the averages, each given the smooth phase of the first. Others stay as they are."""
+    numbers = frame.headers()["idx"]["average"]
+    averages = [
+        sorted((r for r, own in zip(frame, numbers, strict=True) if own == number), key=lambda r: r.line)
+        for number in np.unique(numbers)
+    ]
+    lines = [readout.line for readout in averages[0]]
+    if len(averages) == 1 or any([readout.line for readout in other] != lines for other in averages):
+        return frame
+    if len(set(np.diff(lines))) != 1:
+        return frame
+    findings.assume("EPI's averages are matched in phase before their mean", "each is a shot", "repeats")
+    first, *others = (to_image(np.stack([readout.data for readout in each], axis=1)) for each in averages)
+    total = first + sum(other * _phase_between(first, other) for other in others)
+    mean = (to_kspace(total) / len(averages)).astype(np.complex64)
+    return Readouts(readout._replace(data=mean[:, index].copy()) for index, readout in enumerate(averages[0]))
+
+
+def _phase_between(wanted: Array, image: Array) -> Array:
+    """(y, x), from (coil, y, x). Where the images are folded, it is their layers' mean."""
+    from scipy import ndimage
+
+    product = np.sum(wanted * image.conj(), axis=0, dtype=complex)
+    smooth = ndimage.gaussian_filter(product, _PHASE_PIXELS * product.shape[1], mode="wrap")
+    return np.asarray(np.exp(1j * np.angle(smooth)))

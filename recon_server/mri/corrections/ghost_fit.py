@@ -1,0 +1,165 @@
+"""The phase between EPI's backward and forward lines, from navigators and from the lines themselves.
+
+After the transform along the readout, a gradient delay and eddy currents multiply the backward lines by
+exp(i (constant + slope x)). Arrays here are (line, coil, x), and x runs from −½ to ½ across the field.
+
+The lines' own witness: a few adjacent lines of all coils form a patch, and because coils are smooth and the
+object is finite, the patches at one x span few dimensions. A ghost doubles them (Peterson et al. 2015; Lee,
+Jin and Ye 2016). So the right phase is the one that minimises log det(covariance + noise), which is the
+patches' Gaussian likelihood. This needs no calibration, and holds with acceleration and partial Fourier.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from recon_server.cs.arrays import Array, energy
+
+_SLOPES_PER_TURN = 8  # in the coarse search for a slope
+_MOST_SHIFT = 1 / 8  # of the readout's length, between its two directions
+
+# A patch has about this many entries, from at most so many principal coils, and at least so many lines.
+# On simulated scans of 1 to 32 coils at R 1 to 3, larger ones cost more and fitted no better.
+_PATCH_ENTRIES, _MOST_COILS, _LEAST_LINES = 24, 6, 4
+_STRIPS = 24  # adjacent columns share a covariance, since their coils are alike
+_FLOOR = 1e-4  # of a strip's mean eigenvalue. Data without noise has so much of it, for rounding's sake
+_SEARCHED_PHASES = 16
+_NEWTON_STEPS = (0.2, 0.06, 0.02)  # radians between the three phases that each step tries
+_SIGNIFICANT = 6.0  # in log likelihood: two parameters fitted to noise pass this once in 400 times
+
+
+class Ghost(NamedTuple):
+    """In radians: at the centre of the field, and across it."""
+
+    constant: float = 0.0
+    slope: float = 0.0
+
+    def at(self, x: Array) -> Array:
+        return self.constant + self.slope * x
+
+
+def field_positions(columns: int) -> Array:
+    return (np.arange(columns) - columns // 2) / columns
+
+
+def ghost_of_navigators(lines: Array, backward: Array) -> Ghost:
+    """Navigators are one line, read both ways. The mean of the outer two of three cancels off-resonance."""
+    product = (
+        lines[backward].mean(axis=0, dtype=complex) * lines[~backward].mean(axis=0, dtype=complex).conj()
+    )
+    return _fitted_line(product.sum(axis=0))
+
+
+def _fitted_line(signal: Array) -> Ghost:
+    """Its phase, by its spectrum's peak and then by weighted least squares, so nothing is unwrapped."""
+    x = field_positions(len(signal))
+    most = round(_MOST_SHIFT * len(signal) * _SLOPES_PER_TURN)
+    slopes = 2 * np.pi / _SLOPES_PER_TURN * np.array(sorted(range(-most, most + 1), key=abs))
+    sums = np.exp(-1j * np.outer(slopes, x)) @ signal
+    best = int(np.abs(sums).argmax())
+    coarse = Ghost(float(np.angle(sums[best])), float(slopes[best]))
+    weights = np.sqrt(np.abs(signal))
+    left = np.angle(signal * np.exp(-1j * coarse.at(x)))
+    change = np.linalg.lstsq(np.column_stack([weights, weights * x]), weights * left)[0]
+    return Ghost(*(change + coarse).tolist())
+
+
+class Patches:
+    """`lines` are in the order of ky and evenly spaced."""
+
+    def __init__(self, lines: Array, backward: Array) -> None:
+        lines, self._backward = _principal_coils(lines), backward
+        count, coils, columns = lines.shape
+        self._length = min(max(_PATCH_ENTRIES // coils, _LEAST_LINES), count // 3)
+        self._x = field_positions(columns)
+        self._lines = np.ascontiguousarray(lines.transpose(2, 0, 1))  # (x, line, coil)
+        # Central lines would outweigh the rest. Scaling a patch leaves its direction, so each counts alike
+        # down to the level of the weakest, which are noise.
+        energies = sliding_window_view(energy(self._lines).sum(axis=2), max(self._length, 1), 1).sum(axis=2)
+        weakest = float(np.quantile(energies, 0.1)) + 1e-7 * float(energies.max()) or 1.0
+        self._scales = (energies + 10 * weakest) ** -0.5
+        self._noise = weakest / (coils * max(self._length, 1))
+
+    @property
+    def can_tell(self) -> bool:
+        return self._length >= 2 and bool(self._lines.any())
+
+    def searched(self) -> Ghost:
+        """With no start. Where lines alternate, the constant is known only up to π, which moves the image."""
+        strips = self._strips(Ghost(), len(self._x))
+        alternate = np.diff(self._backward).all()
+        turns = 2 if alternate else 1  # of the cost, in one turn of the phase
+        phases = 2 * np.pi * np.arange(_SEARCHED_PHASES // turns) / _SEARCHED_PHASES
+        costs = np.stack([strips.costs(phase) for phase in phases])
+        line = _fitted_line(-np.exp(1j * turns * phases) @ costs)
+        return Ghost(line.constant / turns, line.slope / turns)
+
+    def refined(self, start: Ghost) -> Ghost:
+        """By Newton's method; or `start`, unless the lines clearly prefer another phase."""
+        strips = self._strips(start, _STRIPS)
+        basis = np.column_stack([np.ones(len(strips.x)), strips.x])
+        change = np.zeros(2)
+        initial = here = strips.costs(0.0)
+        for step in _NEWTON_STEPS:
+            before, after = (strips.costs(basis @ change + side * step) for side in (-1, 1))
+            slopes, bends = (after - before) / (2 * step), np.abs(after - 2 * here + before) / step**2
+            move = -np.linalg.lstsq(basis.T * bends @ basis, basis.T @ slopes)[0]
+            there = strips.costs(basis @ (change + move))
+            if there.sum() < here.sum():
+                change, here = change + move, there
+        is_better = (initial - here).sum() * strips.independent_patches > _SIGNIFICANT
+        return Ghost(*(change + start).tolist()) if is_better else start
+
+    def cost(self, ghost: Ghost) -> float:
+        return float(self._strips(ghost, _STRIPS).costs(0.0).sum())
+
+    def _strips(self, ghost: Ghost, count: int) -> "_Strips":
+        """The covariances of about `count` strips of columns, with `ghost` taken out."""
+        width = max(len(self._x) // count, 1)
+        kept, coils = len(self._x) // width * width, self._lines.shape[2]
+        turned = np.where(self._backward, np.exp(-1j * ghost.at(self._x[:kept, None])), 1).astype(
+            np.complex64
+        )
+        flat = (self._lines[:kept] * turned[..., None]).reshape(kept, -1)
+        patches = (
+            sliding_window_view(flat, self._length * coils, 1)[:, ::coils] * self._scales[:kept, :, None]
+        )
+        patterns, which = np.unique(
+            sliding_window_view(self._backward, self._length), axis=0, return_inverse=True
+        )
+        same = crossed = np.zeros((), complex)
+        for index, pattern in enumerate(np.repeat(patterns, coils, axis=1)):
+            alike = patches[:, which.ravel() == index].reshape(kept // width, -1, patches.shape[2])
+            covariance = alike.swapaxes(1, 2) @ alike.conj()
+            same = same + covariance * np.equal.outer(pattern, pattern)
+            crossed = crossed + covariance * np.greater.outer(pattern, pattern)
+        noise = self._noise * (self._scales[:kept] ** 2).reshape(kept // width, -1).sum(axis=1)
+        floor = noise + _FLOOR * np.einsum("sii->s", same).real / same.shape[1]
+        same = same + floor[:, None, None] * np.eye(same.shape[1])
+        x = self._x[:kept].reshape(-1, width).mean(axis=1)
+        return _Strips(same, crossed, x, width * patches.shape[1] / self._length)
+
+
+class _Strips(NamedTuple):
+    """Each covariance in two parts: between lines of the `same` direction, and backward times forward."""
+
+    same: Array
+    crossed: Array
+    x: Array
+    independent_patches: float
+
+    def costs(self, phases: Array | float) -> Array:
+        """Each strip's log determinant, once its backward lines lose this further phase."""
+        crossed = self.crossed * np.exp(-1j * np.asarray(phases))[..., None, None]
+        factors = np.linalg.cholesky(self.same + crossed + crossed.conj().swapaxes(1, 2))
+        return np.asarray(2 * np.log(np.einsum("sii->si", factors).real).sum(axis=1))
+
+
+def _principal_coils(lines: Array) -> Array:
+    lines = lines / (np.abs(lines.view(np.float32)).max() or 1)
+    if lines.shape[1] <= _MOST_COILS:
+        return lines
+    strongest = lines[np.argsort(energy(lines[:, :, ::4]).sum(axis=(1, 2)))[-8:]]
+    vectors = np.linalg.eigh((strongest @ strongest.conj().swapaxes(1, 2)).sum(axis=0))[1]
+    return np.asarray(vectors[:, -_MOST_COILS:].conj().T @ lines)

@@ -1,0 +1,175 @@
+"""A scan with the encoding of the Pulseq sequence that made it. Its n-th readout is the n-th ADC event."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
+from recon_server.core.scan import Chunk, Header, Scan
+from recon_server.cs.arrays import Array
+from recon_server.mrd.header import MrdHeader
+from recon_server.mrd.layout import READOUTS, Flag, readouts_chunk, split_readouts
+from recon_server.mri.formats.census import Census, is_imaging, stored_headers
+from recon_server.mri.formats.header_text import Tree, header_text, limits, space
+from recon_server.mri.formats.pulseq_counters import planned_headers
+from recon_server.mri.formats.pulseq_file import Adc, PulseSequence, read_sequence
+from recon_server.mri.formats.pulseq_sampling import Sampling, sampling_of
+from recon_server.mri.vendors import vendor_of
+
+PULSEQ = "Pulseq"  # names the trajectory of a scan that has had its sequence applied
+_DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
+
+
+def with_sequence(scan: Scan, path: Path, findings: Findings) -> Scan:
+    stored = _Stored.of(scan)
+    sequence = _in_scanner_axes(read_sequence(path), MrdHeader(scan.header.text), findings)
+    if len(set(stored.lengths)) == 1 and all(len(adc.k) % stored.lengths[0] == 0 for adc in sequence.adcs):
+        sequence = sequence.in_pieces_of(stored.lengths[0])
+    events, runs = _paired(sequence.adcs, stored.lengths, path.name)
+    adcs = [adc for adc in events if not _is_noise(adc)]
+    sampling = sampling_of([adc.k for adc in adcs], _fov_mm(sequence, adcs, scan, findings))
+    plan = _Plan(events, sampling, planned_headers(adcs, sampling, findings), not stored.positions_vary)
+    sections = {"encoding": plan.encoding(runs), "sequenceParameters": _timing(sequence, adcs, plan.heads)}
+
+    def chunks() -> Iterator[Chunk]:
+        number = 0
+        for chunk in scan.chunks():
+            if chunk.kind != READOUTS:
+                yield chunk
+                continue
+            heads, data, _ = split_readouts(chunk)
+            if (is_noise := heads["flags"] & Flag.NOISE > 0).any():
+                yield readouts_chunk(heads[is_noise], data[is_noise])
+            if count := int(np.count_nonzero(~is_noise)):
+                yield plan.applied(heads[~is_noise], data[~is_noise], number)
+            number += count
+
+    return Scan(Header("mri", header_text(sections, scan.header.text)), chunks, scan.total)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """Of the scan's readouts that are not flagged as noise."""
+
+    lengths: list[int]
+    positions_vary: bool
+
+    @classmethod
+    def of(cls, scan: Scan) -> "_Stored":
+        lengths: list[int] = []
+        positions: set[tuple[float, ...]] = set()
+        for heads in stored_headers(scan):
+            kept = heads[heads["flags"] & Flag.NOISE == 0]
+            lengths += kept["number_of_samples"].tolist()
+            positions.update(map(tuple, kept["position"].tolist()))
+        return cls(lengths, len(positions) > 1)
+
+
+def _in_scanner_axes(sequence: PulseSequence, header: MrdHeader, findings: Findings) -> PulseSequence:
+    """On a transverse slice, Siemens' interpreter plays x, y and z on the magnet's own axes: left, up and out
+    of the bore. The slice's read, phase and slice directions point the other way. The air in two phantoms,
+    from a VB and a VE scanner, confirms this for y."""
+    is_siemens = vendor_of(header).name == "siemens"
+    findings.assume(
+        f"the sequence's x, y and z run {'against' if is_siemens else 'along'} the read, phase and slice "
+        "directions",
+        "the interpreter does not record its mapping",
+        "flip",
+    )
+    return sequence.mirrored() if is_siemens else sequence
+
+
+def _is_noise(adc: Adc) -> bool:
+    return adc.excitation < 0 or bool(adc.labels.get("NOISE"))
+
+
+def _paired(adcs: list[Adc], lengths: list[int], name: str) -> tuple[list[Adc], int]:
+    """The events that the readouts stand for, and how many times the scanner ran through them.
+
+    An interpreter may or may not have flagged the sequence's noise events as such.
+    """
+    for events in (adcs, [adc for adc in adcs if not _is_noise(adc)]):
+        runs = len(lengths) // max(len(events), 1)
+        if runs and lengths == runs * [len(adc.k) for adc in events]:
+            return events, runs
+
+    def sizes(counts: list[int]) -> str:
+        return f"{len(counts)} readouts of {' or '.join(map(str, sorted(set(counts))[:4]))} samples"
+
+    raise InputError(
+        f"the sequence {name} makes {sizes([len(adc.k) for adc in adcs])}, but the scan has "
+        f"{sizes(lengths)}; it is another sequence, or the scan was cut short"
+    )
+
+
+def _fov_mm(sequence: PulseSequence, adcs: list[Adc], scan: Scan, findings: Findings) -> Array:
+    fov = sequence.fov_mm
+    if fov is None:
+        findings.assume("the FOV is the raw file's", "the sequence defines none", "sequence")
+        fov = np.array(MrdHeader(scan.header.text).encodings[0].recon.fov_mm)
+    is_planar = np.ptp([adc.k[[0, -1], 2] for adc in adcs]) * fov[2] < 1
+    thickness = sequence.slice_thickness_mm if is_planar else None  # the FOV is then the whole stack's
+    return np.array([*fov[:2], thickness or fov[2]])
+
+
+def _timing(sequence: PulseSequence, adcs: list[Adc], heads: Array) -> Tree:
+    """An echo's time is that of its sample nearest the centre. The raw file's own times are placeholders."""
+    echoes, imaging = heads["idx"]["contrast"], is_imaging(heads)
+    radii = [np.linalg.norm(adc.k, axis=1) for adc in adcs]
+    nearest = np.array([radius.min() for radius in radii]).round(6)
+    central = (np.where(imaging & (echoes == n), nearest, np.inf).argmin() for n in range(echoes.max() + 1))
+    of_one_slice = np.flatnonzero(imaging & (heads["idx"]["slice"] == heads["idx"]["slice"][-1]))
+    intervals = np.diff(sequence.excitation_times_ms[sorted({adcs[i].excitation for i in of_one_slice})])
+    return {
+        "TR": round(float(np.median(intervals)), 3) if len(intervals) else None,
+        "TE": [round(float(adcs[index].times_ms[radii[index].argmin()]), 3) for index in central],
+    }
+
+
+class _Plan:
+    """`heads` has the flags and counters of those `events` that are not noise."""
+
+    def __init__(self, events: list[Adc], sampling: Sampling, heads: Array, moves_slices: bool) -> None:
+        self._events, self._sampling, self.heads = events, sampling, heads
+        self._is_noise = np.array([_is_noise(adc) for adc in events])
+        self._rows = np.maximum(np.cumsum(~self._is_noise) - 1, 0)
+        self._slices_mm = np.array([adc.slice_mm * moves_slices for adc in events])
+        self._repetitions = int(heads["idx"]["repetition"].max()) + 1
+
+    def encoding(self, runs: int) -> Tree:
+        sampling, span = self._sampling, Census.of([self.heads]).main
+        if span is None:
+            raise InputError("the sequence labels every ADC event as a navigator or a reference")
+        largest = {name: most for name, most in span.largest.items() if "user" not in name}
+        largest["repetition"] = runs * self._repetitions - 1
+        _, rows, depth = sampling.encoded.matrix
+        mode = "separate" if sampling.trajectory == "epi" else "embedded"
+        return {
+            "encodedSpace": space(sampling.encoded.matrix, sampling.encoded.fov_mm),
+            "reconSpace": space(sampling.recon.matrix, sampling.recon.fov_mm),
+            "encodingLimits": limits(largest, (0 if sampling.lines is None else rows // 2, depth // 2)),
+            "trajectory": sampling.trajectory,
+            "trajectoryDescription": {"identifier": PULSEQ},
+            "parallelImaging": {
+                "calibrationMode": mode if (self.heads["flags"] & Flag.CALIBRATION).any() else None
+            },
+        }
+
+    def applied(self, stored: Array, data: Array, first: int) -> Chunk:
+        """`first` is how many readouts came before these."""
+        run, events = np.divmod(first + np.arange(len(stored)), len(self._events))
+        heads, planned, sampling = stored.copy(), self.heads[self._rows[events]], self._sampling
+        heads["idx"], heads["center_sample"] = planned["idx"], planned["center_sample"]
+        heads["idx"]["repetition"] = planned["idx"]["repetition"] + run * self._repetitions
+        heads["flags"] = np.where(self._is_noise[events], np.uint64(Flag.NOISE), planned["flags"])
+        heads["encoding_space_ref"], heads["trajectory_dimensions"] = 0, sampling.dimensions
+        directions = np.stack([stored[name] for name in _DIRECTIONS])
+        directions = directions if directions.any() else np.eye(3)[:, None]
+        heads["position"] += self._slices_mm[events, None] * directions[2]
+        for name, axis in zip(_DIRECTIONS, sampling.axes, strict=True):
+            heads[name] = directions[axis]
+        per_metre = np.stack([1000 * self._events[event].k[:, sampling.axes] for event in events])
+        return readouts_chunk(heads, data, per_metre[..., : sampling.dimensions])

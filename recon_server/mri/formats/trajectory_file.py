@@ -1,0 +1,80 @@
+"""A scan with its trajectory from a file of its own: a .npy, or BART's .cfl."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from recon_server.core.array_files import arrays_in
+from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
+from recon_server.core.scan import Chunk, Scan
+from recon_server.cs.arrays import Array
+from recon_server.mrd.layout import READOUTS, readouts_chunk, split_readouts
+from recon_server.mri.formats.census import Census, is_imaging, stored_headers
+
+
+def with_trajectory(scan: Scan, path: Path, findings: Findings) -> Scan:
+    """The file has a path for every imaging readout in order, or else for each value of the line counter."""
+    census = Census.of(stored_headers(scan))
+    paths = _matching(_read(path), census, path.name)
+    span = census.spans[paths.shape[1]]
+    is_in_order = len(paths) == span.count
+    if not is_in_order and len(paths) != span.largest["kspace_encode_step_1"] + 1:
+        raise InputError(
+            f"the trajectory {path.name} has {len(paths)} paths, but the scan has {span.count} readouts on "
+            f"{span.largest['kspace_encode_step_1'] + 1} lines"
+        )
+    if others := sum(other.count for other in census.spans.values()) - span.count:
+        evidence = f"they do not have the trajectory's {paths.shape[1]} samples"
+        findings.assume(f"{others} readouts are no part of the image", evidence, "trajectory_file")
+
+    def chunks() -> Iterator[Chunk]:
+        number = 0
+        for chunk in scan.chunks():
+            if chunk.kind != READOUTS:
+                yield chunk
+                continue
+            heads, data, _ = split_readouts(chunk)
+            imaging = is_imaging(heads)
+            if not imaging.all():
+                yield readouts_chunk(_with_dimensions(heads[~imaging], 0), data[~imaging])
+            if imaging.any() and data.shape[2] == paths.shape[1]:
+                lines = heads["idx"]["kspace_encode_step_1"][imaging]
+                own = paths[number : number + len(lines)] if is_in_order else paths[lines]
+                yield readouts_chunk(_with_dimensions(heads[imaging], paths.shape[2]), data[imaging], own)
+                number += len(lines)
+
+    return replace(scan, chunks=chunks, total=census.total - others)
+
+
+def _with_dimensions(heads: Array, dimensions: int) -> Array:
+    heads["trajectory_dimensions"] = dimensions
+    return heads
+
+
+def _read(path: Path) -> Array:
+    try:
+        arrays = list(arrays_in(path).values())
+    except (InputError, OSError) as error:
+        raise InputError(f"the trajectory {path} cannot be read: {error}") from None
+    if len(arrays) != 1:
+        raise InputError(f"the trajectory {path.name} must hold one array, not {len(arrays)}")
+    return arrays[0].whole()
+
+
+def _matching(stored: Array, census: Census, name: str) -> Array:
+    """(readout, sample, dimension), from that order or its reverse. A complex array is kx + i ky."""
+    array = np.squeeze(stored)
+    if np.iscomplexobj(array) and array.imag.any():
+        orders = [np.stack([each.real, each.imag], axis=-1) for each in (array, array.T)]
+    else:
+        orders = [array.real, array.real.T]
+    for paths in orders:
+        if paths.ndim >= 3 and paths.shape[-1] in (2, 3) and paths.shape[-2] in census.spans:
+            return paths.reshape(-1, *paths.shape[-2:]).astype(np.float32)
+    raise InputError(
+        f"the trajectory {name} has the shape {stored.shape}; it must be (readout, sample, 2 or 3) or the "
+        f"reverse, with the scan's {' or '.join(map(str, census.spans))} samples"
+    )

@@ -1,0 +1,81 @@
+"""An EPI slice: a Cartesian one, whose coil maps are found once for a whole time series.
+
+Calibrating costs more than the rest of a slice, and maps that stay the same add no changes of their own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from recon_server.core.findings import Findings
+from recon_server.cs.arrays import Array
+from recon_server.mri.assembly.readouts import Readouts
+from recon_server.mri.corrections.coils import ColumnCompression, Mixing
+from recon_server.mri.reconstruction.cartesian_unit import CartesianUnit
+from recon_server.mri.reconstruction.formed import Formed
+from recon_server.mri.reconstruction.kspace import Lines
+from recon_server.mri.reconstruction.solving import coil_maps, solve
+
+
+class _Calibrated(NamedTuple):
+    """`maps` are of the coils that `mixing` and then `compress` leave. `source` names the reference lines."""
+
+    source: tuple[int, ...]
+    mixing: Mixing
+    compress: ColumnCompression
+    maps: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FormedEpi(Formed):
+    calibrated: _Calibrated
+
+
+class EpiUnit(CartesianUnit):
+    def _imaged(self, findings: Findings, cancelled: Callable[[], bool], previous: Any) -> Formed:
+        known = previous if isinstance(previous, _Calibrated) else None
+        raw = self._placed(findings) if self._keeps_maps else None
+        if raw is not None and raw.is_whole_readouts and not self._is_direct(raw.has_gaps):
+            calibrated = known if known and known.source == self._source else self._calibrated(raw, findings)
+            if calibrated:
+                return self._solved_with(calibrated, raw, cancelled, findings)
+        return super()._imaged(findings, cancelled, None if known else previous)
+
+    @property
+    def _keeps_maps(self) -> bool:
+        """For a lone frame of a series with a reference scan, unless a key needs the coils as they are."""
+        settings = self.settings
+        is_plain = not (settings.snr_units or settings.wants_phase or settings.frames == "sequential")
+        return is_plain and self.chain is not None and len(self.frames) == 1 and bool(self.calibration)
+
+    @property
+    def _source(self) -> tuple[int, ...]:
+        return (self.rows, self.frames[0].coils, *(readout.number for readout in self.calibration))
+
+    def _calibrated(self, raw: Lines, findings: Findings) -> _Calibrated | None:
+        mixing = self._mixing(raw, direct=False)
+        task = self._task(self._mixed(raw, mixing, hybrid=True), mixing, hybrid=True, previous=None)
+        maps = coil_maps(task, self.settings, findings)
+        if maps is None:
+            return None
+        compress = ColumnCompression(maps)
+        return _Calibrated(self._source, mixing, compress, compress(maps))
+
+    def _solved_with(
+        self, calibrated: _Calibrated, raw: Lines, cancelled: Callable[[], bool], findings: Findings
+    ) -> Formed:
+        lines = self._mixed(raw, calibrated.mixing, hybrid=True)
+        lines = replace(lines, data=calibrated.compress(lines.data))
+        task = replace(self, calibration=Readouts())._task(
+            lines, calibrated.mixing, hybrid=True, previous=None
+        )
+        return _FormedEpi(
+            solved=solve(replace(task, maps=calibrated.maps), self.settings, cancelled, findings),
+            fov_mm=self._fov_mm(lines),
+            mixing=calibrated.mixing,
+            bands=self._bands(raw),
+            calibrated=calibrated,
+        )
+
+    def _carry(self, formed: Formed) -> Any:
+        return formed.calibrated if isinstance(formed, _FormedEpi) else super()._carry(formed)
