@@ -7,8 +7,9 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from recon_server.core.errors import InputError, ProtocolError
+from recon_server.core.errors import InputError, ProtocolError, UnsupportedError
 from recon_server.core.findings import Findings
+from recon_server.core.foreign_formats import foreign_format
 from recon_server.core.modality import Match, Modality
 from recon_server.core.protocol import Catalogue, Protocol
 from recon_server.core.scan import Scan
@@ -76,6 +77,8 @@ def open_scan(path: Path, protocol: Protocol) -> Scan:
 
 
 def _recognise(path: Path, protocol: Protocol) -> Modality[Any]:
+    if foreign := foreign_format(path):
+        raise UnsupportedError(f"this is {foreign}")
     if "modality" in protocol.values:
         return modality_named(str(protocol.values["modality"]).lower())
     matches = {}

@@ -11,9 +11,11 @@ from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.assembly.references import References
 from recon_server.mri.assembly.scan_noise import ScanNoise
 from recon_server.mri.assembly.surveys import Surveys
+from recon_server.mri.formats.pulseq import PULSEQ
 from recon_server.mri.labels.templates import Templates
 from recon_server.mri.reconstruction import trajectory
 from recon_server.mri.reconstruction.cartesian_unit import CartesianUnit
+from recon_server.mri.reconstruction.epi_unit import EpiUnit
 from recon_server.mri.reconstruction.noncartesian_unit import NonCartesianUnit
 from recon_server.mri.reconstruction.unit import MriUnit
 from recon_server.mri.reconstruction.volume_unit import VolumeUnit
@@ -43,6 +45,8 @@ class UnitMaker:
         settings, encoding = self._settings, self._header.encodings[batch.group.encoding]
         if settings.support and self.support is None:
             raise ProtocolError("`support` names a file, which only `replay` and `send` can read")
+        if settings.sequence and self._header.text("encoding/trajectoryDescription/identifier") != PULSEQ:
+            raise ProtocolError("`sequence` names a file, which only `replay` and `send` can read")
         frames = list(batch.frames.values())
         first_key, first = next(iter(batch.frames.items()))
         calibrating_key, together = batch.calibrating
@@ -73,6 +77,11 @@ class UnitMaker:
             "lent": batch.lent,
             "chain": batch.chain,
         }
+        if first.is_epi and not is_volume:
+            # A slice's volumes run in order, since the first finds the maps for the rest.
+            is_series = first.needs_coil_maps and encoding.count("repetition") > 1
+            fields["chain"] = batch.chain or (first_key.stack if is_series else None)
+            return EpiUnit(**fields)
         if first.is_cartesian:
             return VolumeUnit(**fields) if is_volume else CartesianUnit(**fields)
         convention = self._convention(batch.group.encoding, together, encoding)
