@@ -144,7 +144,8 @@ def measure(modality, options):
     else:
         print(*(" | ".join(map(str, row)) for row in [header, *rows]), sep="\n")
     total = sum(counts.values(), Counter())
-    enough_right = options.quick or options.traits or total[RIGHT] >= LEAST_RIGHT * total.total()
+    least_right = getattr(bench.cases, "LEAST_RIGHT", LEAST_RIGHT)
+    enough_right = options.quick or options.traits or total[RIGHT] >= least_right * total.total()
     return enough_right and not total[WRONG] and not bench.false_alarms
 
 

@@ -16,6 +16,9 @@ from recon_server.mri.reconstruction.kspace import CALIBRATION_SIZE
 _FLAT = 0.45
 _OUT_OF_LINE = 5.0  # in energy, against the lines on both sides. Sound flat lines differ by under 2
 _NEAR_LINES = 3
+_HARMFUL = 3e-4  # of the frame's energy: stripes of under 2 % of the image
+_HIGHEST_NOISE = 12.0  # over the median. The highest of 256 samples of one channel is about 9
+_LEAST_SAMPLES = 32  # in fewer, a small object's echo looks flat too
 
 
 def without_lost_lines(frame: Readouts, power: PowerMap, is_plain: bool, findings: Findings) -> Readouts:
@@ -42,23 +45,36 @@ def without_lost_lines(frame: Readouts, power: PowerMap, is_plain: bool, finding
 
 def _flat_and_out_of_line(frame: Readouts, power: PowerMap, is_plain: bool) -> Array:
     energies, count = power.energies, power.samples.shape[1]
+    if count < _LEAST_SAMPLES:
+        return np.zeros(len(frame), bool)
     # Spokes all cross the centre, and lines are compared with those beside them.
     order = np.lexsort(np.array(frame.places).T) if is_plain else np.arange(len(frame))
     order = order[energies[order] > 0]
-    padded = np.pad(energies[order], _NEAR_LINES, mode="reflect")
-    near = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEAR_LINES + 1)
-    before, after = near[:, :_NEAR_LINES].max(axis=1), near[:, -_NEAR_LINES:].max(axis=1)
     own, ends = energies[order], power.ends[order].sum(axis=1)
-    is_weak = (_OUT_OF_LINE * own < np.minimum(before, after)) & (own < 2 * count * power.floor)
+    near = np.lib.stride_tricks.sliding_window_view(np.pad(own, _NEAR_LINES, "reflect"), 2 * _NEAR_LINES + 1)
+    beside = np.minimum(near[:, _NEAR_LINES - 1], near[:, _NEAR_LINES + 1])
+    is_weak = (_OUT_OF_LINE * own < beside) & (own < 2 * count * power.floor)
     is_loud = (own > _OUT_OF_LINE * np.median(near, axis=1)) & (ends > _OUT_OF_LINE * power.floor)
+    is_harmful = np.maximum(own, beside) > _HARMFUL * energies.sum()
     lost = np.zeros(len(frame), bool)
-    for index in order[(is_weak | is_loud) & (ends > _FLAT * own / count)]:
-        lost[index] = np.median(power.samples[index]) > _FLAT * energies[index] / count
-    if is_plain and lost.any():  # an object's own ridges and nulls come in symmetric pairs
-        places = frame.places
-        odd = {places[index] for index in np.flatnonzero(lost)}
-        lost &= [place == (0, 0) or (-place[0], -place[1]) not in odd for place in places]
+    for index in order[(is_weak | is_loud) & is_harmful & (ends > _FLAT * own / count)].tolist():
+        is_flat = np.median(power.samples[index]) > _FLAT * energies[index] / count
+        lost[index] = is_flat and (not is_plain or _breaks_symmetry(index, frame, power))
     return lost
+
+
+def _breaks_symmetry(index: int, frame: Readouts, power: PowerMap) -> bool:
+    """An object's own ridges and nulls come in pairs about the centre of k-space."""
+    energies = dict(zip(frame.places, power.energies.tolist(), strict=True))
+    (line, partition), own = frame.places[index], float(power.energies[index])
+    # A phase ramp moves that centre by a line or so.
+    opposite = {step: energies.get((step - line, -partition)) for step in range(-2, 3) if step != 2 * line}
+    if any(energy and max(own / energy, energy / own) < _OUT_OF_LINE / 2 for energy in opposite.values()):
+        return False
+    if opposite.get(0):
+        return True
+    # With no witness there, it must be white noise, which has no outstanding sample.
+    return bool(power.samples[index].max() < _HIGHEST_NOISE * np.median(power.samples[index]))
 
 
 def _is_a_pattern(frame: Readouts, lost: Array) -> bool:

@@ -14,7 +14,7 @@ from recon_server.mri.corrections.power_map import PowerMap
 
 # In power, over the strongest witness. One channel's noise passes it once in 10^7 samples with 10 witnesses.
 _TOWERS = 12.0
-# With no witness in other readouts, a true peak's side lobes are all there is: about 1 / 100 of it.
+# Where the opposite line was not sampled, a true peak's side lobes must do: about 1 / 100 of it.
 _TOWERS_ALONE = 400.0
 _HARMFUL = 2e-5  # of the frame's energy: stripes of 0.5 % of the image
 _AROUND = np.array([-5, -4, -3, 3, 4, 5])  # leaves room for the receiver's filter to smear a spike
@@ -72,18 +72,19 @@ class _Witnesses:
         is_central = min(np.abs(place - self._centre_place).max(), np.abs(place).max()) <= _ECHO_LINES + 1
         if is_central and abs(column - self._centre_column) <= _ECHO_SAMPLES:
             return False
-        beside, opposite = (self._near(centre, row) for centre in (place, 2 * self._centre_place - place))
-        mirrored = 2 * self._centre_column - column
-        strongest = max(self._strongest(beside, column), self._strongest(opposite, mirrored))
-        if np.abs(place - self._centre_place).max() <= _ECHO_LINES:
-            strongest = max(strongest, self._strongest(np.array([row]), mirrored))
-        if len(beside) or len(opposite):
-            return bool(value > _TOWERS * strongest)
+        opposite_place, mirrored = 2 * self._centre_place - place, 2 * self._centre_column - column
+        is_on_axis = abs(column - mirrored) <= _ECHO_SAMPLES  # where straight edges leave a ridge
+        beside, opposite = self._near(place, row, 4 if is_on_axis else 1), self._near(opposite_place, row, 1)
+        across = opposite if is_on_axis else np.append(opposite, row)  # most grids have fourfold symmetry
+        if value <= _TOWERS * max(self._strongest(beside, column), self._strongest(across, mirrored)):
+            return False
+        if (self._places[opposite] == opposite_place).all(axis=1).any():
+            return True
         next_to_it = self._samples[row, max(column - 1, 0) : column + 2].sum(dtype=float) - value
         return bool(value > _TOWERS_ALONE * level or value > _TOWERS * next_to_it)
 
-    def _near(self, place: Array, but: int) -> Array:
-        return np.setdiff1d(np.flatnonzero(np.abs(self._places - place).max(axis=1) <= 1), but)
+    def _near(self, place: Array, but: int, reach: int) -> Array:
+        return np.setdiff1d(np.flatnonzero(np.abs(self._places - place).max(axis=1) <= reach), but)
 
     def _strongest(self, rows: Array, column: int) -> float:
         return float(self._samples[rows, max(column - 2, 0) : max(column + 3, 0)].max(initial=0))
