@@ -11,6 +11,7 @@ from recon_server.cs.kernels.jit import kernel
 from recon_server.ct.reconstruction.fan_rays import FanRays
 from recon_server.ct.reconstruction.geometry import TURN, Geometry, Grid
 from recon_server.ct.reconstruction.model import Projector, padded_length, ramp
+from recon_server.ct.reconstruction.redundancy import along_the_arc
 
 
 class FanBeam(Projector):
@@ -25,7 +26,7 @@ class FanBeam(Projector):
     def fbp(sinogram: Array, geometry: Geometry, grid: Grid) -> Array:
         """Weighted filtered back-projection (Kak and Slaney 1988, 3.4.2), for any arc."""
         fan = np.arctan(geometry.offsets / geometry.source)
-        weighted = sinogram * np.cos(fan) * _redundancy(geometry, fan) * geometry.shares(TURN)[:, None]
+        weighted = sinogram * np.cos(fan) * along_the_arc(geometry) * geometry.shares(TURN)[:, None]
         # The filter's tails count where the axis is off the middle, and the nearer end cuts the field.
         margin = math.ceil(2 * geometry.reach) - geometry.columns + 2
         wide = Geometry(geometry.angles, geometry.columns + 2 * margin, geometry.center + margin)
@@ -57,22 +58,6 @@ def _filtered(views: Array, response: Array) -> Array:
     length = 2 * (response.shape[-1] - 1)
     result: Array = scipy.fft.irfft(scipy.fft.rfft(views, length) * response, length)
     return result
-
-
-def _redundancy(geometry: Geometry, fan: Array) -> Array | float:
-    """Smooth weights that sum to 1 over the two measurements of a line."""
-    if geometry.is_full_turn:
-        return 0.5
-    start, arc = geometry.angles[0] - geometry.step / 2, np.ptp(geometry.angles) + geometry.step
-
-    def window(angles: Array) -> Array:
-        along = (angles - start) % TURN
-        rising: Array = np.sin(np.pi / 2 * np.clip(np.minimum(along, arc - along) / 0.3, 0, 1)) ** 2
-        return rising
-
-    own = window(geometry.angles[:, None])
-    weights: Array = own / (own + window(geometry.angles[:, None] + np.pi - 2 * fan))
-    return weights
 
 
 @kernel

@@ -101,12 +101,13 @@ class _Sweep:
 def _spans(used: Array) -> Array:
     """Each line's first used place, and the one after its last."""
     spans: Array = np.stack([used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1)], 1)
-    return np.ascontiguousarray(spans * used.any(1)[:, None])
+    return np.ascontiguousarray(spans * used.any(1, keepdims=True))
 
 
 def _lines(count: int, length: int) -> Array:
     pitch = -(-(length + OVERREAD) // WIDTH) * WIDTH
-    return aligned_zeros(count * pitch).reshape(count, pitch)
+    lines: Array = aligned_zeros(count * pitch).reshape(count, pitch)
+    return lines
 
 
 @kernel
@@ -124,7 +125,7 @@ def _within(places: Lanes, length: int) -> Lanes:
 
 
 @inline
-def _on_detector(edges: Lanes, to_rays: Array, line: int, view: int, rays: int) -> Lanes:
+def _on_detector(edges: Lanes, to_rays: Array, line: int, view: np.uint64, rays: int) -> Lanes:
     """The bend moves a place so that its share of a ray is measured along the line, as in `_project`."""
     depth = splat(to_rays[line, view, 2]) * edges + splat(to_rays[line, view, 3])
     places = _within((splat(to_rays[line, view, 0]) * edges + splat(to_rays[line, view, 1])) / depth, rays)

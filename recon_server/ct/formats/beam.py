@@ -1,0 +1,81 @@
+"""What a header's distances mean for its rows: flat fans or a cone, and which rows a slice then needs."""
+
+import math
+
+from recon_server.core.errors import ProtocolError
+from recon_server.core.findings import Findings
+from recon_server.ct.formats.header import CtHeader
+from recon_server.ct.formats.scanner_notes import helix_error
+from recon_server.ct.reconstruction.cone_geometry import Cone, overlap
+
+_HARMLESS = 0.5  # slices by which a ray may leave its own at the rim: no more than a row's own height blurs
+_SPARE_ROWS = 4  # for interpolation, and for a solver's margin
+_USUAL_TILT = 1.0  # degrees; rows are read for this much before the views have told
+
+
+def check_orbit(header: CtHeader) -> None:
+    if header.feed_mm:
+        raise helix_error(f"feed_mm is {header.feed_mm:g}")
+    if header.beam == "cone" and header.source_axis_mm is None:
+        raise ProtocolError(
+            "the cone beam's geometry is incomplete; set source_axis_mm, source_detector_mm and pixel_mm"
+        )
+
+
+def is_cone(header: CtHeader, findings: Findings) -> bool:
+    """Whether the rays leave their slices, and the rows that are sent can mend that."""
+    check_orbit(header)
+    if header.beam == "fan" or header.source_axis_mm is None:
+        return False
+    knows_middle = header.central_row is not None or header.detector_rows is not None or not header.first_row
+    if (
+        header.rows > 1
+        and knows_middle
+        and (header.beam == "cone" or _straying(header, _detector(header)) > _HARMLESS)
+    ):
+        _check_angle(header)
+        return True
+    if _straying(header, range(header.rows)) > _HARMLESS:
+        remedy = "send the rows round it too" if knows_middle else "set central_row, or beam=fan"
+        findings.warn(f"each row is taken as a flat fan, so slices far from the cone's middle blur; {remedy}")
+    return False
+
+
+def rows_to_read(header: CtHeader) -> range:
+    """Of the whole detector: the header's own rows, and in a cone all others that see their slices."""
+    own = range(header.first_row, header.first_row + header.rows)
+    height = header.detector_rows or header.rows
+    whole = header.model_copy(update={"first_row": 0, "rows": height})
+    if len(own) == height or not is_cone(whole, Findings()):
+        return own
+    rows = _cone(whole).rows_for(range(own.start - _SPARE_ROWS, own.stop + _SPARE_ROWS))
+    tilt = math.radians(_USUAL_TILT if header.tilt_deg is None else abs(header.tilt_deg))
+    spare = math.ceil(tilt * header.columns / header.row_pitch_columns)
+    return overlap(range(rows.start - spare, rows.stop + spare), range(height))
+
+
+def _detector(header: CtHeader) -> range:
+    """All its rows, counted from the first that is sent."""
+    return range(
+        -header.first_row, (header.detector_rows or header.first_row + header.rows) - header.first_row
+    )
+
+
+def _cone(header: CtHeader) -> Cone:
+    """Without `center` the axis is not yet known, so the field is taken a tenth wider than the detector."""
+    middle, source = (header.columns - 1) / 2, header.source_pixels
+    reach = 1.1 * middle if header.center is None else middle + abs(header.center - middle) + 0.5
+    return Cone(header.center_row, source, reach * math.cos(math.atan(reach / source)))
+
+
+def _straying(header: CtHeader, rows: range) -> float:
+    cone = _cone(header)
+    return max(abs(row - cone.central_row) for row in (rows[0], rows[-1])) * cone.radius / cone.source
+
+
+def _check_angle(header: CtHeader) -> None:
+    farthest = max(abs(header.center_row), abs(header.rows - 1 - header.center_row))
+    if farthest * header.row_pitch_columns > header.source_pixels:
+        raise ProtocolError(
+            "rays would be over 45° from the source's plane; check central_row, row_mm and the distances"
+        )
