@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from harness import DATA, machine, print_table
+from harness import DATA, machine, publish_table
 from PIL import Image
 from skimage.filters import threshold_otsu
 
@@ -12,11 +12,11 @@ import recon_server
 
 def score(arc, **options):
     """Negative values are set to zero, and Otsu's threshold divides the rest."""
-    started = time.perf_counter()
+    started = time.process_time()
     (image,) = recon_server.reconstruct(
         DATA / "ct/htc2022_ta_full.mat", views=f":{2 * arc + 1}", size=512, **options
     )
-    seconds, pixels = time.perf_counter() - started, np.maximum(image.pixels, 0)
+    seconds, pixels = time.process_time() - started, np.maximum(image.pixels, 0)
     theirs = np.asarray(Image.open(DATA / "ct/htc2022_ta_full_recon_fbp_seg.png").convert("L")) > 127
     # For two binary images, Matthews' correlation is Pearson's.
     return (
@@ -27,7 +27,9 @@ def score(arc, **options):
 
 if __name__ == "__main__":
     print(machine())
-    print_table(
-        ["arc", "FBP", "`auto`", "`auto`'s time"],
+    publish_table(
+        "results/ct.md",
+        "helsinki",
+        ["arc", "FBP", "`auto`", "`auto`'s processor time"],
         ((f"{arc}°", score(arc, solver="fbp")[0], *score(arc)) for arc in (360, 90, 60)),
     )

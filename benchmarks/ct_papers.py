@@ -3,7 +3,7 @@
 import json
 
 import numpy as np
-from harness import print_table
+from harness import publish_table
 
 import recon_server
 from recon_server.core.scan import Chunk, Header, Scan
@@ -79,9 +79,16 @@ def thesis_rows():
 
 
 if __name__ == "__main__":
-    print_table(
+    publish_table(
+        "results/ct.md",
+        "limited-angle",
         ["PSNR, dB", "paper", "ours", "paper, mask", "ours, mask", "ours, hull from the sinogram"],
         limited_angle_rows(),
     )
     print()
-    print_table(["PSNR; SSIM", "thesis", "ours, 15 iterations", "ours, up to 60"], thesis_rows())
+    publish_table(
+        "results/ct.md",
+        "thesis",
+        ["PSNR; SSIM", "thesis", "ours, 15 iterations", "ours, up to 60"],
+        thesis_rows(),
+    )

@@ -1,5 +1,8 @@
-"""tooth.h5 from every sixth view: recon-server with no options against svmbir. Needs the `bench` extra."""
+"""tooth.h5 from every sixth view: recon-server with no options against tuned svmbir and ASTRA."""
 
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -7,14 +10,22 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
-from harness import DATA, machine, print_table, running_server, served
+from harness import DATA, machine, publish_table
 from scipy.signal import fftconvolve
 
-from recon_server.core.protocol import Protocol
-from recon_server.service.modalities import open_scan
+import recon_server
 
-AXIS = 296.0  # given to the reference and the peer; recon-server finds its own
+AXIS = 296.0  # given to the reference and the peers; recon-server finds its own
 EVERY = 6
+OURS = "recon-server, no options"
+SIRT_ITERATIONS = (50, 100, 150, 200, 300, 400, 600)
+SVMBIR_SWEEP = (
+    ("sharpness", (1, 2, 3, 4)),
+    ("p", (1.0, 1.6, 2.0)),
+    ("T", (0.1,)),
+    ("weight_type", ("transmission",)),
+    ("snr_db", (24, 36)),
+)
 
 
 class Score(NamedTuple):
@@ -44,58 +55,89 @@ def psnr(image, reference):
     return float(10 * np.log10(np.percentile(reference[inside], 99.9) ** 2 / error))
 
 
+def in_our_orientation(image, reference):
+    """A peer's axes are not ours, so it is scored in whichever orientation fits."""
+    return max(psnr(np.rot90(view, turns), reference) for view in (image, image.T) for turns in range(4))
+
+
 def svmbir_scores(sinogram, radians, reference, folder):
+    """Its sharpness is swept first, and then the shape of its prior and its ray weights, each at the best."""
     import svmbir
 
     def run(**options):
-        started = time.perf_counter()
+        started = time.process_time()
         (image,) = svmbir.recon(
             sinogram[:, None],
             radians,
             center_offset=AXIS - (sinogram.shape[1] - 1) / 2,
             svmbir_lib_path=str(folder),
+            num_threads=1,
             verbose=0,
             **options,
         )
-        seconds = time.perf_counter() - started
-        # Its axes are not ours, so it is scored in whichever orientation fits.
-        turned = (np.rot90(view, turns) for view in (image, image.T) for turns in range(4))
-        return Score(seconds, max(psnr(view, reference) for view in turned))
+        score = Score(time.process_time() - started, in_our_orientation(image, reference))
+        print("svmbir", options, score, flush=True)
+        return score
 
     run(max_iterations=1)  # builds the system matrix, which is not timed
-    return {"svmbir, default": run(), "svmbir, sharpness 1": run(sharpness=1.0)}
+    default = best = run()
+    chosen = {}
+    for key, values in SVMBIR_SWEEP:
+        scores = {value: run(**chosen | {key: value}) for value in values}
+        value = max(scores, key=lambda value: scores[value].psnr)
+        if scores[value].psnr > best.psnr:
+            best, chosen[key] = scores[value], value
+    settings = ", ".join(f"{key} {value}" for key, value in chosen.items())
+    return {f"svmbir at its best: {settings}": best, "svmbir, default": default}
 
 
-def measure(server):
-    """{method: Score}, with "recon-server" first. Its time runs from the first byte sent to the close."""
+def astra_scores(sinogram, radians, reference, folder):
+    """At its best number of iterations. ASTRA_PYTHON may name another Python, since ASTRA brings CUDA."""
+    given, made = Path(folder) / "in.npz", Path(folder) / "out.npz"
+    offset = AXIS - (sinogram.shape[1] - 1) / 2
+    np.savez(given, sinogram=sinogram, radians=radians, offset=offset, iterations=SIRT_ITERATIONS)
+    script = Path(__file__).with_name("astra_peer.py")
+    if subprocess.run([os.environ.get("ASTRA_PYTHON", sys.executable), script, given, made]).returncode:
+        raise SystemExit("ASTRA did not run: pip install astra-toolbox, or set ASTRA_PYTHON")
+    with np.load(made) as result:
+        images, seconds = result["images"], result["seconds"]
+    scores = [
+        Score(spent, in_our_orientation(image, reference))
+        for image, spent in zip(images, seconds, strict=True)
+    ]
+    print("ASTRA", dict(zip(SIRT_ITERATIONS, scores, strict=True)), flush=True)
+    best = max(range(len(scores)), key=lambda at: scores[at].psnr)
+    return {f"ASTRA's non-negative SIRT at its best: {SIRT_ITERATIONS[best]} iterations": scores[best]}
+
+
+def measure():
+    """{method: Score}, in seconds of processor time, with the libraries loaded and the kernels compiled."""
     with h5py.File(DATA / "ct/tooth.h5") as file:
         data, flats, darks = (file["exchange"][name][:, :1] for name in ("data", "data_white", "data_dark"))
         degrees = file["exchange/theta"][:]
     sinogram = -np.log((data - darks.mean(0)) / (flats.mean(0) - darks.mean(0)))[:, 0].astype(float)
     radians = np.radians(degrees)
     reference = plain_fbp(sinogram, radians)
+
+    def timed(make):
+        make()
+        started = time.process_time()
+        image = make()
+        return Score(time.process_time() - started, psnr(image, reference))
+
+    keys = {"rows": 0, "views": f"::{EVERY}"}
+    scores = {OURS: timed(lambda: recon_server.reconstruct(DATA / "ct/tooth.h5", **keys)[0].pixels)}
+    sparse = sinogram[::EVERY], radians[::EVERY]
     with tempfile.TemporaryDirectory() as scratch:
-        sparse = Path(scratch) / "sparse.h5"
-        with h5py.File(sparse, "w") as file:
-            file["exchange/data"], file["exchange/theta"] = data[::EVERY], degrees[::EVERY]
-            file["exchange/data_white"], file["exchange/data_dark"] = flats, darks
-        seconds, (image,) = served(server, open_scan(sparse, Protocol()))
-        scores = {"recon-server": Score(seconds, psnr(image, reference))}
-        scores |= svmbir_scores(sinogram[::EVERY], radians[::EVERY], reference, scratch)
-    started = time.perf_counter()
-    image = plain_fbp(sinogram[::EVERY], radians[::EVERY])
-    return scores | {"FBP in NumPy": Score(time.perf_counter() - started, psnr(image, reference))}
+        scores |= astra_scores(*sparse, reference, scratch) | svmbir_scores(*sparse, reference, scratch)
+    return scores | {"FBP in NumPy": timed(lambda: plain_fbp(*sparse))}
 
 
 if __name__ == "__main__":
     print(machine())
-    with running_server() as server:
-        scores = measure(server)
-    ours = scores["recon-server"].seconds
-    print_table(
-        ["method", "PSNR", "time", "times our time"],
-        (
-            (name, f"{s.psnr:.2f} dB", f"{s.seconds:.3g} s", f"{s.seconds / ours:.1f}")
-            for name, s in scores.items()
-        ),
+    scores = measure()
+    rows = (
+        (name, f"{s.psnr:.2f} dB", f"{s.seconds:.3g} s", f"{s.seconds / scores[OURS].seconds:.1f}")
+        for name, s in sorted(scores.items(), key=lambda item: -item[1].psnr)
     )
+    publish_table("results/ct.md", "tooth", ["method", "PSNR", "processor time", "times ours"], rows)

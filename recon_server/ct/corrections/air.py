@@ -12,7 +12,7 @@ from recon_server.cs.arrays import Array
 from recon_server.ct.corrections.measures import (
     column_medians,
     deviation,
-    running_median,
+    running_middle,
     smoothed,
     some_views,
 )
@@ -87,11 +87,11 @@ def _drift(values: Array, width: int) -> Array | None:
     middle, means = (left + right) / 2, values.mean(axis=1)
     if len(values) < 8:
         return None
-    slow = running_median(middle, 9, mean_of_middle=True)
+    slow = running_middle(middle, 9)
     best = min((slow, middle), key=lambda offsets: float(np.std(means - offsets)))
     if not np.std(means - best) < _STEADIER * np.std(means):
         return None
-    tilt = running_median(right - left, 9, mean_of_middle=True) / 2
+    tilt = running_middle(right - left, 9) / 2
     # Nine views of noise alone would leave less than this.
     tilt *= np.std(tilt) > deviation(np.diff(right - left)) / 4
     return _across(best - tilt, best + tilt, values.shape[1], width)

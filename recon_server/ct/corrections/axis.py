@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.measures import deviation
+from recon_server.ct.corrections.measures import deviation, some_views
 from recon_server.ct.corrections.mirror import Mirror, best_mirror
 from recon_server.ct.corrections.shadow import find_shadow
 from recon_server.ct.reconstruction.geometry import Geometry
@@ -23,6 +23,7 @@ _OVERLAP = 0.2  # radians past half a turn, from which there are many pairs of o
 # Over many pairs it averages out; a single seam has no such help.
 _PAIRS_ERROR, _SEAM_ERROR = 0.01, 0.1
 _LEAST_SEAM_DOUBT = 0.1
+_GOOD_MATCH = 1e-3
 _OUTLIER = 5.0  # deviations from the sinusoid, beyond which a view's centre of mass is not used
 
 
@@ -64,11 +65,11 @@ def weighed(first: Axis | None, second: Axis | None) -> Axis | None:
 
 def from_centres_of_mass(sinogram: Array, geometry: Geometry) -> Axis | None:
     """They lie on center + a cos θ + b sin θ, however few the views are. Each must show the whole object."""
-    shadow = find_shadow(sinogram)
+    angles, shadow = some_views(geometry.angles), find_shadow(some_views(sinogram))
     if shadow is None:
         return None
     centres = shadow.signal @ np.arange(geometry.columns) / shadow.signal.sum(axis=1)
-    design = np.stack([np.ones(len(centres)), np.cos(geometry.angles), np.sin(geometry.angles)], 1)
+    design = np.stack([np.ones(len(centres)), np.cos(angles), np.sin(angles)], 1)
     used = np.ones(len(centres), bool)
     for _ in range(3):
         inverse = np.linalg.pinv(design[used])
@@ -99,9 +100,12 @@ def from_opposite_views(sinogram: Array, geometry: Geometry) -> Axis | None:
 
 def _at_the_seam(sinogram: Array, geometry: Geometry) -> Mirror:
     """The first and the last view would decide alone, so each is left out if the match is far better so."""
-    whole, *others = (
+    whole = best_mirror(sinogram, geometry)
+    if whole.unexplained < _GOOD_MATCH:
+        return whole
+    others = (
         best_mirror(sinogram[part], replace(geometry, angles=geometry.angles[part]))
-        for part in (slice(None), slice(1, None), slice(-1))
+        for part in (slice(1, None), slice(-1))
     )
     best = min(others, key=lambda mirror: mirror.mismatch)
     return best if _DECISIVE * best.mismatch < whole.mismatch else whole

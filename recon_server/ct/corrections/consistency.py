@@ -18,7 +18,7 @@ from recon_server.ct.reconstruction.geometry import TURN, Geometry
 
 _HARMONICS = ((0, 1), (0, 2), (1, 3))  # of the centre, the width and the lopsidedness
 _FEWEST_VIEWS = 12
-_MOST_VIEWS = 180
+_MOST_VIEWS = 128
 _STRETCHES = np.geomspace(0.4, 2.5, 93)  # of the stated arc, 2 % apart
 _FAR_BETTER = 2.0  # another reading must fit this many times better; the shared real scans reach 1.2
 _LEAST_MISFIT = 0.02  # columns; what sampling a sharp object leaves

@@ -14,7 +14,7 @@ _BORDER = 8  # columns mirrored past each end, so that every column has surround
 _ROUGHER = 3.0  # than the median of the surroundings: worth trying to bridge
 _MOST_LEFT = 0.25  # of the roughness, after bridging a true defect
 _LEAST_VIEWS = 0.45  # the share of the views in which a defect must show
-_STEADY = 1.5  # of what interpolating its neighbours would get wrong
+_STEADY = 2.5  # of what interpolating its neighbours would get wrong
 _WALL_TAIL = 0.2  # of a thin wall's peak, its shadow keeps at least this just inside it
 
 

@@ -12,7 +12,9 @@ _NOISE_SAMPLES = 8000  # their median deviation is good to 1.3 %
 
 def deviation(noise: Array) -> float:
     """The standard deviation of values that scatter about 0, whatever a few of them do."""
-    return MAD * float(np.median(np.abs(noise))) if noise.size else 0.0
+    if not noise.size:
+        return 0.0
+    return MAD * float(np.partition(np.abs(noise), noise.size // 2, axis=None)[noise.size // 2])
 
 
 def noise_level(sinogram: Array) -> float:
@@ -27,8 +29,10 @@ def some_views(sinogram: Array, most: int = _MOST_VIEWS) -> Array:
 
 def smoothed(sinogram: Array, width: int) -> Array:
     """The mean over an odd number of columns."""
-    sums = np.cumsum(np.pad(sinogram, ((0, 0), (width // 2 + 1, width // 2)), "symmetric"), axis=1)
-    means: Array = (sums[:, width:] - sums[:, :-width]) / width
+    half = min(width // 2, sinogram.shape[1] - 1)
+    mirrored = (sinogram[:, half::-1], sinogram, sinogram[:, : -half - 1 : -1])
+    sums, count = np.cumsum(np.hstack(mirrored), axis=1), 2 * half + 1
+    means: Array = (sums[:, count:] - sums[:, :-count]) / count
     return means
 
 
@@ -40,13 +44,29 @@ def binned(sinogram: Array, most: int) -> Array:
     return means
 
 
-def running_median(values: Array, width: int, mean_of_middle: bool = False) -> Array:
-    """Along the last axis. The mean of all but the two largest and smallest is less noisy."""
-    half = width // 2
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(half, half)], "reflect")
-    ordered = np.sort(sliding_window_view(padded, width, axis=-1))
-    middle: Array = ordered[..., 2:-2].mean(axis=-1) if mean_of_middle else ordered[..., half]
+def running_median(values: Array, width: int) -> Array:
+    """Along the last axis."""
+    medians: Array = np.sort(_windows(values, width))[..., width // 2]
+    return medians
+
+
+def running_middle(values: Array, width: int) -> Array:
+    """Along the last axis, the mean of all but the two largest and the two smallest: a quieter median."""
+    first, second, *others = np.moveaxis(_windows(values, width), -1, 0)
+    total = first + second
+    least = second_most = np.minimum(first, second)
+    most = second_least = np.maximum(first, second)
+    for value in others:
+        total += value
+        least, second_least = np.minimum(least, value), np.minimum(second_least, np.maximum(least, value))
+        most, second_most = np.maximum(most, value), np.maximum(second_most, np.minimum(most, value))
+    middle: Array = (total - least - second_least - second_most - most) / (width - 4)
     return middle
+
+
+def _windows(values: Array, width: int) -> Array:
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(width // 2, width // 2)], "reflect")
+    return sliding_window_view(padded, width, axis=-1)
 
 
 def column_medians(sinogram: Array) -> Array:

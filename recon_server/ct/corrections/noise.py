@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.measures import MAD, noise_level, smoothed
+from recon_server.ct.corrections.measures import deviation, noise_level, smoothed
 
 _LEVELS = 8  # classes of line integral in which the noise is measured
 _LEAST_IN_CLASS = 50  # samples; their median deviation is then good to a sixth
-_MOST_SAMPLES = 30_000
+_MOST_SAMPLES = 12_000
 _WIDEST_RANGE = 12.0  # of log variance: a 16-bit detector's, so that a bad fit cannot overflow
 SHADOWED = 0.1  # of the highest line integral: rays above it count as crossing the object
 _SILENT_AIR = 0.02  # of the fitted deviation: then the fit has followed the detail of a simulated object
@@ -69,13 +69,13 @@ def measure_noise(sinogram: Array) -> Noise:
     levels = smoothed(triples.mean(axis=0), 5)[:, 2:-1].ravel()
     highest = float(np.percentile(levels, 99.5))
     shadowed = levels > SHADOWED * highest
-    if highest <= 0 or shadowed.sum() < _LEAST_IN_CLASS or not np.median(deviations[shadowed]):
-        sigma = MAD * float(np.median(deviations))
+    if highest <= 0 or shadowed.sum() < _LEAST_IN_CLASS or not deviation(deviations[shadowed]):
+        sigma = deviation(deviations)
         return Noise(sigma**2, 0.0, 0.0, sigma)
     air, growth = _fitted(levels[shadowed], deviations[shadowed], highest)
     lit = deviations[levels < SHADOWED / 10 * highest]
-    if len(lit) >= _LEAST_IN_CLASS and MAD * np.median(lit) < _SILENT_AIR * air**0.5:
-        air, growth = (MAD * float(np.median(deviations[shadowed]))) ** 2, 0.0
+    if len(lit) >= _LEAST_IN_CLASS and deviation(lit) < _SILENT_AIR * air**0.5:
+        air, growth = deviation(deviations[shadowed]) ** 2, 0.0
     typical = (air * np.exp(growth * np.median(levels[shadowed]))) ** 0.5
     return Noise(air, growth, highest, float(typical), _correlation(triples, highest))
 
@@ -91,11 +91,11 @@ def _detail(triples: Array) -> Array:
 
 def _fitted(levels: Array, deviations: Array, highest: float) -> tuple[float, float]:
     """A line through the classes' log variances, by medians (Theil and Sen), since edges spoil a few."""
-    order = np.argsort(levels, kind="stable")
+    order = np.argsort(levels)
     classes = np.array_split(order, min(_LEVELS, len(order) // _LEAST_IN_CLASS))
     level = np.array([levels[members[len(members) // 2]] for members in classes])
-    deviation = np.array([np.median(deviations[members]) for members in classes])
-    logs = 2 * np.log(MAD * np.maximum(deviation, 1e-3 * deviation.max()))
+    sigmas = np.array([deviation(deviations[members]) for members in classes])
+    logs = 2 * np.log(np.maximum(sigmas, 1e-3 * sigmas.max()))
     runs, rises = level[:, None] - level, logs[:, None] - logs
     apart = runs > 0.05 * highest
     growth = float(np.median(rises[apart] / runs[apart])) if apart.any() else 0.0
@@ -112,8 +112,8 @@ def _correlation(triples: Array, highest: float) -> float:
     is_air = np.convolve(is_air, np.ones(4), "valid") == 4  # all four columns of a third difference
     if is_air.sum() * coarse.shape[1] < 4 * _LEAST_IN_CLASS:
         return 1.0
-    single = np.median(np.abs(_detail(fine)[:, : len(is_air) * _GRAIN][:, is_air.repeat(_GRAIN)]))
-    grouped = np.median(np.abs(_detail(coarse)[:, is_air])) * _GRAIN**0.5
+    single = deviation(_detail(fine)[:, : len(is_air) * _GRAIN][:, is_air.repeat(_GRAIN)])
+    grouped = deviation(_detail(coarse)[:, is_air]) * _GRAIN**0.5
     return float(np.clip(grouped / single, 1, _MOST_CORRELATION)) if single else 1.0
 
 

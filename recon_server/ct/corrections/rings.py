@@ -12,7 +12,7 @@ from recon_server.ct.corrections.measures import (
     binned,
     column_medians,
     deviation,
-    running_median,
+    running_middle,
     some_views,
 )
 from recon_server.ct.corrections.sinogram import Recipe, Sinogram
@@ -66,7 +66,7 @@ def stripes(sinogram: Array) -> Array:
 def _steps(views: Array) -> Array:
     """From each column to the next, less the object's slope there."""
     steps = np.diff(views, axis=1).astype(np.float32)
-    detail: Array = steps - running_median(steps, 9, mean_of_middle=True)
+    detail: Array = steps - running_middle(steps, 9)
     return detail
 
 

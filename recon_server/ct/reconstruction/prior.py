@@ -14,6 +14,7 @@ _WAVELET_THRESHOLD = 5.0  # in units of total variation's; 8 is worse on the abd
 _LEAST_WEIGHT = 0.0014  # for the streaks of missing views, which remain without noise
 _LEAST_FAN_WEIGHT = 0.0028  # its projector blurs more, and so the solution rings at sharp edges
 _WEIGHT_PER_NOISE = 0.15  # on the abdomen from 1e3 to 1e6 photons, and the tooth
+_STARVED = 0.12  # the relative noise at which that doubles; it matters below 3,000 photons there
 _WEIGHT_PER_DISAGREEMENT = 0.25  # on the neutron scan, whose scatter streaks as noise would
 _WEDGE_WEIGHT, _WEDGE_ITERATIONS, _EASING_SHARE = 0.02, 150, 0.5
 
@@ -41,6 +42,7 @@ def weight_for(relative_noise: float, gain: float, disagreement: float, geometry
     and so must lower the threshold alike. `disagreement` is the share by which the views' sums differ.
     """
     noise = _WEIGHT_PER_NOISE * relative_noise * math.sqrt(gain)  # which already holds 1 / √gain
+    noise *= 1 + (relative_noise / _STARVED) ** 2
     least = _LEAST_FAN_WEIGHT if geometry.is_fan else _LEAST_WEIGHT
     streaks = math.hypot(least, _WEIGHT_PER_DISAGREEMENT * disagreement)
     return math.hypot(noise, least / 2 if geometry.is_dense else streaks) / gain

@@ -1,0 +1,115 @@
+"""Noise in CT: a clinical slice at several doses, against `auto`'s own best weight, and the neutron scan.
+
+The slice is projected at 512² by code that owes nothing to the project, and binned to 256².
+"""
+
+import json
+
+import numpy as np
+import pydicom
+from harness import DATA, publish_table
+from scipy.ndimage import binary_erosion
+
+import recon_server
+from recon_server.core.scan import Chunk, Header, Scan
+
+WATER_PER_MM = 0.02
+DEGREES = np.arange(360) / 2
+CASES = {
+    "60 views, 1e5 photons": (slice(0, 360, 6), 1e5),
+    "120° arc, 1e5 photons": (slice(0, 240, 2), 1e5),
+    "360 views, 5,000 photons": (slice(None), 5e3),
+}
+FACTORS = (0.35, 0.6, 1.6, 2.8)  # on `auto`'s weight
+
+
+def project(image):
+    """Each pixel's trapezoid shadow on cells a quarter of a pixel wide, summed over two pixels."""
+    x = np.arange(len(image)) - (len(image) - 1) / 2
+    rows, columns = np.nonzero(image)
+    values, cells = image[rows, columns], 4 * len(image)
+    for angle in np.radians(DEGREES):
+        places = 4 * (x[columns] * np.cos(angle) - x[rows] * np.sin(angle)) + (cells - 1) / 2
+        left, share = places.astype(int), places % 1
+        view = np.bincount(left, values * (1 - share), cells) + np.bincount(left + 1, values * share, cells)
+        for side in np.abs([np.cos(angle), np.sin(angle)]):
+            box = np.clip(2 * side + 0.5 - np.abs(np.arange(-3, 4)), 0, 1)
+            view = np.convolve(view, box / box.sum(), "same")
+        yield view.reshape(-1, 8).sum(axis=1) / 2
+
+
+class Abdomen:
+    def __init__(self):
+        dataset = pydicom.dcmread(DATA / "ct/abdomen_slice.dcm")
+        units = np.maximum(pydicom.pixels.apply_modality_lut(dataset.pixel_array, dataset), -1000)
+        x, pitch = np.arange(512) - 255.5, float(dataset.PixelSpacing[0])
+        attenuation = WATER_PER_MM * (1 + units / 1000) * (np.hypot(x, x[:, None]) < 254)
+        self.integrals, self.pixel_mm = np.array(list(project(attenuation))) * pitch, 2 * pitch
+        self.truth = 1000 * (attenuation.reshape(256, 2, 256, 2).mean(axis=(1, 3)) / WATER_PER_MM - 1)
+        self.field = np.hypot(x[::2] + 0.5, x[::2, None] + 0.5) < 256
+        self.soft = binary_erosion(np.abs(self.truth) < 200, iterations=3)
+        self.lean = binary_erosion(np.abs(self.truth - 40) < 100, iterations=2)
+
+    def image(self, views, photons, **keys):
+        counts = np.random.default_rng(0).poisson(photons * np.exp(-self.integrals[views]))
+        header = {
+            "modality": "ct",
+            "columns": 256,
+            "angles": DEGREES[views].tolist(),
+            "pixel_mm": self.pixel_mm,
+        }
+        chunks = [Chunk("flats", {"data": np.full((1, 256), photons)}), Chunk("sinograms", {"data": counts})]
+        scan = Scan(Header("ct", json.dumps(header)), lambda: iter(chunks))
+        return recon_server.reconstruct(scan, water_per_mm=WATER_PER_MM, **keys)[0]
+
+    def error(self, image):
+        return float(np.sqrt(np.mean((image.pixels - self.truth)[self.field] ** 2)))
+
+    def case_rows(self):
+        for name, case in CASES.items():
+            image, hann = self.image(*case), self.image(*case, filter="hann")
+            biases = (f"{(image.pixels - self.truth)[part].mean():+.1f}" for part in (self.soft, self.lean))
+            yield name, f"{self.error(hann):.0f}", f"{self.error(image):.1f}", *biases
+
+    def dose_rows(self):
+        for views in (slice(None), slice(0, 360, 6)):
+            for photons in (1e3, 1e4, 1e5, 1e6):
+                image = self.image(views, photons)
+                errors = {1: self.error(image)}
+                for factor in FACTORS:
+                    errors[factor] = self.error(
+                        self.image(views, photons, weight=factor * image.method["weight"])
+                    )
+                best = min(errors, key=errors.get)
+                figures = (
+                    f"{errors[1]:.1f}",
+                    f"{errors[best]:.1f}",
+                    best,
+                    f"{errors[1] / errors[best] - 1:.0%}",
+                )
+                yield len(DEGREES[views]), f"{photons:,.0f}", *figures
+
+
+def neutron_rows():
+    """Every 15th view, against FBP of all."""
+
+    def image(**keys):
+        path = DATA / "ct/sinogram_360_neutron_image.tif"
+        return recon_server.reconstruct(path, angle_range=[0, 360], **keys)[0]
+
+    reference, x = image(solver="fbp").pixels, np.arange(503) - 251
+    inside = np.hypot(x, x[:, None]) <= 0.45 * 503
+    own = image(views="::15").method["weight"]
+    for factor in (0.25, 0.5, 1, 2, 4):
+        error = np.mean((image(views="::15", weight=factor * own).pixels - reference)[inside] ** 2)
+        psnr = 10 * np.log10(np.percentile(reference[inside], 99.9) ** 2 / error)
+        yield f"{factor * own:.4f}" + ", which is `auto`'s" * (factor == 1), f"{psnr:.2f} dB"
+
+
+if __name__ == "__main__":
+    abdomen = Abdomen()
+    header = ["scan", "Hann FBP", "`auto`", "bias, soft tissue", "bias, lean tissue alone"]
+    publish_table("results/ct.md", "abdomen", header, abdomen.case_rows())
+    header = ["views", "photons", "`auto`", "best weight", "which is `auto`'s times", "`auto` is worse by"]
+    publish_table("results/ct.md", "doses", header, abdomen.dose_rows())
+    publish_table("results/ct.md", "neutron", ["weight", "PSNR"], neutron_rows())
