@@ -23,7 +23,6 @@ from recon_server.mwi.reconstruction.focusing import each_frequency, focus
 from recon_server.mwi.reconstruction.sharpness import (
     FARTHEST_WIDTHS,
     MARGIN,
-    WELL_RESOLVED,
     by_curvature,
     detail_of,
     ladder,
@@ -39,8 +38,8 @@ _BRIGHTEST_PIXELS = 200
 _HARMLESS_CELLS = 0.25  # a shift of a quarter of a range cell costs a tenth of the peak
 _SAME_DEPTH = 0.1  # curvature gives a depth to within about this share of it
 # Among 220 random scenes with no delay, a false one gained at most 0.27 in sharpness where the raster
-# resolves the target well, and nowhere fitted a point more than 1.23 times better.
-_CLEAR_GAIN, _BETTER_FIT = 0.4, 1.5
+# resolves over 20 cells across, and nowhere fitted a point more than 1.23 times better.
+_CLEAR_GAIN, _WELL_RESOLVED, _BETTER_FIT = 0.4, 20, 1.5
 _MOST_REPEATS = 4  # of a coarse sweep's echo, which could each be the real one
 
 
@@ -78,7 +77,7 @@ def _estimated(raster: Raster, settings: MwiSettings, findings: Findings) -> flo
     gain = float(
         sharpness(image) - sharpness(focus(detail, aperture, rivals_mm, aperture.padded(MARGIN))).max()
     )
-    is_evident = gain > _CLEAR_GAIN and aperture.cells_across(depth_mm) > WELL_RESOLVED
+    is_evident = gain > _CLEAR_GAIN and aperture.cells_across(depth_mm) > _WELL_RESOLVED
     if gain < least_rise(aperture) or not (
         is_evident
         or (is_asked_for and abs(excess_mm) > aperture.range_cell_mm / 2)
@@ -123,7 +122,7 @@ def _excess_range(detail: Array, aperture: Aperture, depth_mm: float) -> tuple[f
 
 
 def _depths_without_delay(aperture: Aperture, depth_mm: float, excess_mm: float) -> list[float]:
-    """Where the frequencies agree as they are. A coarse sweep's echo repeats, and each could be the real one."""
+    """Where the frequencies agree as they are. A coarse sweep's echo repeats, so there may be several."""
     medium, turns = aperture.medium, np.arange(-1, _MOST_REPEATS - 1)
     repeats = medium.range_mm(depth_mm) + excess_mm + aperture.unambiguous_mm * turns
     first, *later = (medium.depth_at(range_mm) for range_mm in repeats if range_mm > 0)
@@ -133,7 +132,7 @@ def _depths_without_delay(aperture: Aperture, depth_mm: float, excess_mm: float)
 def _fits_a_point_better(
     field: Array, aperture: Aperture, depth_mm: float, excess_mm: float, rivals_mm: list[float]
 ) -> bool:
-    """By the matched filter: the energy that the best point explains is its peak power over its solid angle."""
+    """By the matched filter: the best point explains its peak power over its solid angle."""
     delayed = field * rotation(aperture.wavenumbers * excess_mm)
     images = [*focus(delayed, aperture, [depth_mm]), *focus(field, aperture, rivals_mm)]
     ours, *theirs = (

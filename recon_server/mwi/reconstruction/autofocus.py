@@ -34,6 +34,10 @@ _CELLS_PAST_THE_ECHO = 3
 _REACH = 0.4  # of a depth that the user gave, plus a wavelength: how far it may move
 _TAPERED_FREQUENCIES = 5  # from this many, the sidelobes in range are peaks worth suppressing
 _CLEAR = 1.5  # times `least_rise`; between the two, the depth is used with a warning
+# In 200 random scenes at one frequency, wide targets were sharpest up to 40 % too near with fewer resolved
+# cells than this, and points up to 18 %. The matched filter put the wide ones at least 40 % beyond that.
+_UNBIASED_CELLS, _POINT_LIKE = 32, 0.22
+_MATCHED_SPAN = (0.7, 2.5)
 
 
 @dataclass(frozen=True)
@@ -51,11 +55,11 @@ def focused_depths(
     """The focus nearest each given depth, or with none the best of all. `field` is (frequency, y, x)."""
     detail = detail_of(field)
     if not given_mm:
-        return [_sharpest(detail, aperture, findings)]
-    return [_nearest(detail, aperture, depth, findings) for depth in given_mm]
+        return [_sharpest(field, detail, aperture, findings)]
+    return [_nearest(field, detail, aperture, depth, findings) for depth in given_mm]
 
 
-def _sharpest(detail: Array, aperture: Aperture, findings: Findings) -> float:
+def _sharpest(field: Array, detail: Array, aperture: Aperture, findings: Findings) -> float:
     curves = _measured(detail, aperture, *_searched_mm(detail, aperture))
     best = int(curves.score.argmax())
     rise, depth = prominence(curves.score, best), refined(curves.depths_mm, curves.score, best)
@@ -66,7 +70,10 @@ def _sharpest(detail: Array, aperture: Aperture, findings: Findings) -> float:
         )
     if rise < _CLEAR * least_rise(aperture):
         findings.warn(f"autofocus found no clear focus: {depth:g} mm is only a little sharper; set depth_mm")
-    findings.assume(f"the target lies at {depth:g} mm", "autofocus found it sharpest there", "depth_mm")
+    else:
+        depth = _checked(field, aperture, depth, findings)
+    repeats = f", and echoes repeat every {aperture.unambiguous_mm:.0f} mm of air" * (len(field) > 1)
+    findings.assume(f"the target lies at {depth:g} mm", f"it is sharpest there{repeats}", "depth_mm")
     return depth
 
 
@@ -83,19 +90,44 @@ def _searched_mm(detail: Array, aperture: Aperture) -> tuple[float, float]:
     return max(last - _MOST_DEPTHS * _largest_step_mm(aperture), 0.0), last
 
 
-def _nearest(detail: Array, aperture: Aperture, depth_mm: float, findings: Findings) -> float:
+def _nearest(field: Array, detail: Array, aperture: Aperture, depth_mm: float, findings: Findings) -> float:
     reach = _REACH * depth_mm + aperture.wavelength_mm
     curves = _measured(detail, aperture, max(depth_mm - reach, 0), depth_mm + reach)
     start = int(np.abs(np.subtract(curves.depths_mm, depth_mm)).argmin())
     for curve in (curves.score, curves.peakedness):
         top = _uphill(curve, start)
         if prominence(curve, top) > least_rise(aperture) / 2:
-            found = refined(curves.depths_mm, curve, top)
+            found = _checked(field, aperture, refined(curves.depths_mm, curve, top), findings)
             findings.assume(
                 f"the target near {depth_mm:g} mm lies at {found:g} mm", "it is sharpest there", "autofocus"
             )
             return found
     findings.warn(f"autofocus found no clear focus near depth_mm = {depth_mm:g}, and kept that depth")
+    return depth_mm
+
+
+def _checked(field: Array, aperture: Aperture, depth_mm: float, findings: Findings) -> float:
+    """Where the band cannot place a target and the raster barely resolves it, it is sharpest too near.
+
+    For points the matched filter has no such bias. Where that disagrees, the target is no point.
+    """
+    range_mm = aperture.medium.range_mm(depth_mm)
+    is_ranged = 2 * aperture.range_cell_mm < range_mm < aperture.unambiguous_mm / 1.5
+    if is_ranged or aperture.cells_across(depth_mm) > _UNBIASED_CELLS:
+        return depth_mm
+    first, last = (share * depth_mm for share in _MATCHED_SPAN)
+    depths = ladder(
+        first, last, 1e-3, _GROWTH, max(_largest_step_mm(aperture), (last - first) / _MOST_DEPTHS)
+    )
+    peaks = energy(focus(field.astype(np.complex64), aperture, depths)).max(axis=(1, 2))
+    fit = np.log(peaks / [aperture.solid_angle(depth) for depth in depths] + 1e-60)
+    matched = refined(depths, fit, int(fit.argmax()))
+    if abs(matched / depth_mm - 1) < _POINT_LIKE:
+        return matched
+    findings.warn(
+        f"autofocus found no clear focus: the raster resolves little at {depth_mm:g} mm, and a wide target "
+        "may lie half as far again. Set depth_mm, or scan a wider raster or band"
+    )
     return depth_mm
 
 

@@ -26,7 +26,8 @@ _SIGMAS = 6
 _ROUNDING = 1e-12
 _FEWEST_FREQUENCIES = 8  # fewer show no profile in range
 _FAINTEST_ECHO = 3e-3  # of the strongest echo's power: four times the taper's first sidelobe
-_ALIKE, _IN_STEP = 0.6, 0.6
+_ALIKE = 0.6  # the correlation of neighbouring frequencies' rasters, below which their phases mean little
+_IN_STEP = 0.55  # two equal echoes from one place, as from a slab's faces, still give 0.64
 
 
 def check_fit(measurements: Array, fitted: Array, measured: Array, findings: Findings) -> None:
@@ -110,7 +111,9 @@ def _out_of_step(field: Array, aperture: Aperture) -> str | None:
         return None
     turns = np.array([np.vdot(first, second) for first, second in pairwise(field)])
     total = np.abs(turns).sum()
-    if total > _ALIKE * inner(field, field) and abs(turns.sum()) < _IN_STEP * total:
+    phases = np.exp(1j * np.cumsum([0, *np.angle(turns)]))
+    best_sum = np.abs(np.fft.fft(phases, 8 * len(phases))).max() / len(phases)  # at any range
+    if total > _ALIKE * inner(field, field) and min(abs(turns.sum()) / total, best_sum) < _IN_STEP:
         return (
             "the frequencies cancel, since each has a phase of its own; "
             "set or check phase_calibration and its phase_unit"

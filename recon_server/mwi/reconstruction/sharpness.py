@@ -19,9 +19,6 @@ from recon_server.mwi.reconstruction.spectrum import Smoother, dct, idct
 
 MARGIN = 32  # pixels of padding in a search, which needs speed more than clean corners
 FARTHEST_WIDTHS = 3  # of the raster: farther wavefronts are too flat to show their depth
-WELL_RESOLVED = (
-    20  # `Aperture.cells_across`: with fewer, wide objects were sharpest well short of their depth
-)
 _SPECKLE = 4 / np.pi  # mean |I|² / (mean |I|)² of complex Gaussian noise
 _NOISE_QUANTILE = 0.2  # of the spectrum's power: a raster's weakest waves hold only noise
 _NOISE_GUARD = 3  # times the noise: flattening leaves weaker waves weak
