@@ -26,6 +26,7 @@ REAL_SCANS: dict[str, dict[str, Any]] = {
     "mwi/blue_foam_2d.mat": {"step_mm": 2, "frequency_ghz": 44.56, "depth_mm": [34, 65, 81]},
     "mwi/Big_22.2_26.2_nf11_56x43cm_3mm_d9cm.npy": {"step_mm": 3, "band_ghz": [22.2, 26.2], "depth_mm": 100},
 }
+LEAST_RIGHT = 0.5  # a quarter of these traits lose what an image needs, and can only be told
 
 TABLE, ARRAY, FOLDER = "table", "array", "folder"
 Columns = dict[str, Array]
@@ -245,6 +246,16 @@ def two_heights(bench: Bench) -> None:
 
 
 @_trait("rows", TABLE)
+def one_of_two_polarisations_chosen(bench: Bench) -> None:
+    def edit(columns: Columns) -> Columns:
+        both = _twice(columns, real=0.3 * columns["imag"], imag=0.2 * columns["real"])
+        return both | {"pol": np.repeat(["HH", "HV"], len(columns["real"]))}
+
+    bench.column_edits.append(edit)
+    bench.keys["where.pol"] = "hh"
+
+
+@_trait("rows", TABLE)
 def two_scenes_in_one_table(bench: Bench) -> None:
     bench.column_edits.append(lambda c: _twice(c, real=c["real"][::-1], imag=c["imag"][::-1]))
 
@@ -322,6 +333,15 @@ def phase_in_an_unknown_unit(bench: Bench) -> None:
         return {"magnitude": np.abs(samples), "phase (centirad)": 100 * np.angle(samples)}
 
     bench.column_edits.append(lambda columns: _with_samples(columns, polar))
+
+
+@_trait("samples", TABLE)
+def decibels_that_only_the_user_knows_of(bench: Bench) -> None:
+    def polar(samples: Array) -> Columns:
+        return {"Betrag": 20 * np.log10(np.abs(samples)), "Phase": np.angle(samples, deg=True)}
+
+    bench.column_edits.append(lambda columns: _with_samples(columns, polar))
+    bench.keys["magnitude_unit"] = "dB"
 
 
 @_trait("samples", TABLE)
@@ -407,6 +427,17 @@ def decimal_commas_in_names(bench: Bench) -> None:
 def indices_in_names(bench: Bench) -> None:
     bench.file_name = lambda x, y, row, column: f"x{column:03d}_y{row:03d}"
     bench.keys["step_mm"] = bench.x_mm[1] - bench.x_mm[0]
+
+
+@_trait("names step", FOLDER)
+def rows_before_columns_in_names(bench: Bench) -> None:
+    bench.file_name = lambda x, y, row, column: f"row{row + 1}_col{column + 1}"
+    bench.keys["step_mm"] = bench.x_mm[1] - bench.x_mm[0]
+
+
+@_trait("names", FOLDER)
+def hyphens_between_all_parts_of_names(bench: Bench) -> None:
+    bench.file_name = lambda x, y, row, column: f"2024-03-01-x-{x:g}mm-y-{y:g}mm"
 
 
 @_trait("names", FOLDER)

@@ -8,6 +8,7 @@ import scipy.io
 from scipy.interpolate import griddata
 
 from recon_server.core.scan import Chunk, Header, Scan
+from recon_server.simulators.mwi import simulate_mwi
 
 
 @dataclass
@@ -118,3 +119,15 @@ def peak_near(image, row, column, reach=4):
     """How many pixels the brightest one nearby lies from (row, column), along either axis."""
     window = image[row - reach : row + reach + 1, column - reach : column + reach + 1]
     return np.abs(np.array(np.unravel_index(window.argmax(), window.shape)) - reach).max()
+
+
+def simulated(**design):
+    """A whole simulated raster, by default of small targets 30 mm down, from 18 to 26 GHz."""
+    usual = {"depths_mm": [30], "frequencies_ghz": np.linspace(18, 26, 11), "rows": 20, "columns": 24}
+    design = {**usual, "step_mm": 3.0, "fraction": 1, **design}
+    lines = [
+        chunk.arrays["data"][:: (-1) ** row] for row, chunk in enumerate(simulate_mwi(**design).scan.chunks())
+    ]
+    return Raster(
+        np.transpose(lines, (2, 0, 1)), np.array(design["frequencies_ghz"], float), design["step_mm"]
+    )

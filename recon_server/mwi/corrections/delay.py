@@ -23,18 +23,16 @@ from recon_server.mwi.reconstruction.focusing import each_frequency, focus
 from recon_server.mwi.reconstruction.sharpness import (
     FARTHEST_WIDTHS,
     MARGIN,
-    by_curvature,
     detail_of,
-    ladder,
     least_rise,
-    prominence,
     refined,
+    sharpest_by_curvature,
     sharpness,
 )
 from recon_server.mwi.settings import MwiSettings
 
-_GROWTH = 0.07  # of the depth, between the depths that are tried
 _BRIGHTEST_PIXELS = 200
+_AT_ONCE = 4  # frequencies, which then stay in the cache
 _HARMLESS_CELLS = 0.25  # a shift of a quarter of a range cell costs a tenth of the peak
 _SAME_DEPTH = 0.1  # curvature gives a depth to within about this share of it
 # Among 220 random scenes with no delay, a false one gained at most 0.27 in sharpness where the raster
@@ -47,21 +45,23 @@ def without_delay(raster: Raster, settings: MwiSettings, findings: Findings) -> 
     aperture, delay_ns = raster.aperture, settings.delay_ns
     if delay_ns and aperture.frequencies_ghz[0] == UNKNOWN_GHZ:
         findings.warn("delay_ns has no effect, since the scan states no frequency; set frequency_ghz")
-    # A calibration is the user's own account of the cables.
-    if delay_ns is None and settings.focuses and len(raster.values) > 1 and not settings.phase_calibration:
-        delay_ns = _estimated(raster, settings, findings)
+    may_be_told = delay_ns is None and settings.focuses and len(raster.values) > 1
+    if may_be_told and (estimate := _estimated(raster, settings)):
+        delay_ns = _reported(*estimate, settings, findings)
     if not delay_ns:
         return raster
     turns = np.exp(2j * np.pi * aperture.frequencies_ghz * delay_ns)
     return replace(raster, values=raster.values * turns[:, None, None])
 
 
-def _estimated(raster: Raster, settings: MwiSettings, findings: Findings) -> float | None:
+def _estimated(raster: Raster, settings: MwiSettings) -> tuple[float, float] | None:
+    """The delay in nanoseconds, and the depth at which it was found."""
     aperture = raster.aperture
     variation = (raster.variation / (np.abs(raster.variation).max() or 1)).astype(np.complex64)
     detail = detail_of(variation)
-    if (depth_mm := _depth_by_curvature(detail, aperture)) is None:
+    if (sharpest := sharpest_by_curvature(*ranging.in_few_bands(detail, aperture))) is None:
         return None
+    depth_mm, _ = sharpest
     excess_mm, image = _excess_range(detail, aperture, depth_mm)
     if abs(excess_mm) < _HARMLESS_CELLS * aperture.range_cell_mm:
         return None
@@ -86,29 +86,35 @@ def _estimated(raster: Raster, settings: MwiSettings, findings: Findings) -> flo
         return None
     if excess_mm < -aperture.medium.range_mm(depth_mm):  # no echo comes back before it has left
         excess_mm += aperture.unambiguous_mm
-    delay_ns = round(2 * excess_mm / LIGHT_MM_GHZ, 4)
+    return round(2 * excess_mm / LIGHT_MM_GHZ, 4), depth_mm
+
+
+def _reported(delay_ns: float, depth_mm: float, settings: MwiSettings, findings: Findings) -> float | None:
+    """The delay to remove. A calibration is the user's own account of the cables, and outranks a guess."""
+    cancel = f"the frequencies cancel at {depth_mm:.0f} mm, where the target is sharp"
+    if settings.phase_calibration:
+        findings.suspect(
+            f"{cancel}, as if {delay_ns:.3f} ns of delay were left; "
+            "check phase_calibration and its phase_unit, or set delay_ns or permittivity"
+        )
+        return None
     evidence = f"the frequencies are sharp at {depth_mm:.0f} mm, and agree there with this delay"
     findings.assume(f"the echoes are delayed by {delay_ns:.3f} ns", evidence, "delay_ns")
     findings.warn(
-        f"the frequencies cancel at {depth_mm:.0f} mm, where the target is sharp, so a delay of "
-        f"{delay_ns:.3f} ns was removed. If a cable causes it, set delay_ns; "
+        f"{cancel}, so a delay of {delay_ns:.3f} ns was removed. If a cable causes it, set delay_ns; "
         "if the target lies in a material, set permittivity"
     )
     return delay_ns
 
 
-def _depth_by_curvature(detail: Array, aperture: Aperture) -> float | None:
-    bands, few = ranging.in_few_bands(detail, aperture)
-    step_mm = aperture.wavelength_mm / 3 / float(aperture.medium.indices.max())
-    depths = ladder(0, FARTHEST_WIDTHS * aperture.width_mm, step_mm, _GROWTH)
-    curve = by_curvature(bands, few, depths)
-    best = int(curve.argmax())
-    return refined(depths, curve, best) if prominence(curve, best) > least_rise(aperture) else None
-
-
 def _excess_range(detail: Array, aperture: Aperture, depth_mm: float) -> tuple[float, Array]:
     """How much farther than that depth the frequencies place what is sharp there, and its image."""
-    (images,) = each_frequency(detail, aperture, [depth_mm], aperture.padded(MARGIN))
+    groups = (slice(start, start + _AT_ONCE) for start in range(0, len(detail), _AT_ONCE))
+    stacks = (
+        each_frequency(detail[some], aperture.at(some), [depth_mm], aperture.padded(MARGIN))
+        for some in groups
+    )
+    images = np.concatenate([next(stack) for stack in stacks])
     pixels = images.reshape(len(images), -1)
     brightest = pixels[:, np.argsort(energy(pixels).sum(axis=0))[-_BRIGHTEST_PIXELS:]]
     ranges = ranging.ranges_mm(aperture)

@@ -9,7 +9,7 @@ from recon_server.core.findings import Findings
 from recon_server.core.text import decode_text, quoted
 from recon_server.cs.arrays import Array
 from recon_server.mwi.formats import units
-from recon_server.mwi.formats.csv_columns import Column, column, is_unit
+from recon_server.mwi.formats.csv_columns import Column, column
 from recon_server.mwi.formats.stream import Calibration
 from recon_server.mwi.settings import MwiSettings
 
@@ -64,47 +64,35 @@ def _cells(line: str) -> list[str]:
 
 
 def _named_columns(headings: list[str]) -> dict[str, Column]:
-    """By role, in their order. Of the lines above the numbers, notes may mention either, or neither."""
+    """By role, in their order. Among the lines above the numbers, notes may mention the columns too."""
     best: dict[str, Column] = {}
-    best_rank = (False, 0, False)
+    best_rank = (0, 0, False)
     for line in headings:
-        parts = [part for part in re.split(r"[,;\t]", line) if part.strip()]
-        if len(parts) != 2:  # each name runs up to the next one
-            parts = (
-                re.split(r"(?i)\s(?=freq|ph|ang)", line)
-                if re.search("(?i)freq.*(ph|ang)|(ph|ang).*freq", line)
-                else line.split()
-            )
-        columns = [column(index, part) for index, part in enumerate(parts)]
+        columns = (column(index, name) for index, name in enumerate(_names(line)))
         named = {str(found.role): found for found in columns if found.role in ("frequency", "phase")}
-        is_row_of_units = all(
-            is_unit(part) and len(part.split()) == 1 for part in parts if part.strip("#!% ")
+        rank = (
+            len(named),
+            sum(bool(found.unit) for found in named.values()),
+            not _COMMENT.match(line.strip()),
         )
-        if (
-            len(named) == 2 == len(best)
-            and is_row_of_units
-            and not any(found.unit for found in best.values())
-        ):
-            best = named
-        elif (
-            named
-            and (
-                rank := (
-                    len(named) == 2,
-                    not _COMMENT.match(line.strip()),
-                    sum(bool(c.unit) for c in named.values()),
-                )
-            )
-            >= best_rank
-        ):
+        if named and rank >= best_rank:
             best, best_rank = named, rank
     return best
 
 
+def _names(line: str) -> list[str]:
+    """With only spaces between them, each name runs up to the next one, or is a bare unit."""
+    for separator in (r"[,;\t]", r"(?i)(?<=[^\s#!%])\s+(?=freq|ph|ang)", r"\s+"):
+        if len(names := [name for name in re.split(separator, line) if name.strip("#!% ")]) > 1:
+            break
+    return names
+
+
 def _likely_unit(phases: Array, findings: Findings) -> str:
     """Radians, unless the phases wrap as degrees do. `phases` are in the order of their frequencies."""
-    steps = np.abs(np.diff(phases))
-    wraps_at_360 = np.abs(phases).max() <= units.TURN_DEG and (steps > 180).any() and np.median(steps) < 180
+    steps = np.diff(phases)
+    jumps_back = (np.abs(steps) > 180).any() and steps.min() < 0 < steps.max()
+    wraps_at_360 = jumps_back and np.abs(phases).max() <= units.TURN_DEG
     if wraps_at_360:
         findings.assume(
             "the calibration is in degrees", "it states no unit, and wraps after 360", "phase_unit"

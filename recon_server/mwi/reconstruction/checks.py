@@ -14,7 +14,13 @@ from recon_server.cs.arrays import Array, energy, inner, norm
 from recon_server.mwi.corrections.raster import Raster
 from recon_server.mwi.reconstruction import ranging
 from recon_server.mwi.reconstruction.aperture import Aperture
-from recon_server.mwi.reconstruction.sharpness import by_curvature, detail_of, least_rise
+from recon_server.mwi.reconstruction.focusing import focus
+from recon_server.mwi.reconstruction.sharpness import (
+    by_curvature,
+    detail_of,
+    least_rise,
+    sharpest_by_curvature,
+)
 from recon_server.mwi.reconstruction.spectrum import dct
 
 _FEWEST_POINTS = 64  # fewer show no spectrum
@@ -24,6 +30,9 @@ _PAST_GRAZING = 1.2  # times 2k: a finite raster smears the grazing waves about 
 _EVANESCENT = 0.3  # of the energy above the noise
 _SIGMAS = 6
 _ROUNDING = 1e-12
+_SHARP = 0.45  # a few points in focus are sharper, and a wide plate about as sharp
+_OTHER_SIGN, _OTHER_DEPTH = 1.5, 3  # times the sharpness
+_STANDS_OUT = 2  # times the same pixel out of focus
 _FEWEST_FREQUENCIES = 8  # fewer show no profile in range
 _FAINTEST_ECHO = 3e-3  # of the strongest echo's power: four times the taper's first sidelobe
 _ALIKE = 0.6  # the correlation of neighbouring frequencies' rasters, below which their phases mean little
@@ -53,10 +62,11 @@ def check_focus(
     if field[0].size < _FEWEST_POINTS and len(field) < _FEWEST_FREQUENCIES:
         return
     some = slice(len(field) // (2 * _SOME_FREQUENCIES), None, -(-len(field) // _SOME_FREQUENCIES))
+    is_ranged = len(field) >= _FEWEST_FREQUENCIES
     suspicion = (
         _unable_to_travel(field[some], aperture.at(some), min(depths_mm))
         or _only_noise(field[some], image)
-        or _of_the_other_sign(field[some], aperture.at(some), depths_mm)
+        or _blurred(field[some], aperture.at(some), depths_mm, is_ranged)
         or _out_of_step(field, aperture)
         or _from_elsewhere(field, aperture, depths_mm)
     )
@@ -94,14 +104,38 @@ def _only_noise(field: Array, image: Array) -> str | None:
     return None
 
 
-def _of_the_other_sign(field: Array, aperture: Aperture, depths_mm: Sequence[float]) -> str | None:
+def _blurred(field: Array, aperture: Aperture, depths_mm: Sequence[float], is_ranged: bool) -> str | None:
+    """The other sign, or another depth, is much sharper. A wide band has a better test of the depth."""
+    if field[0].size < _FEWEST_POINTS:
+        return None
     depths, detail = depths_mm[:: -(-len(depths_mm) // _SOME_DEPTHS)], detail_of(field)
     ours, other = (by_curvature(values, aperture, depths).max() for values in (detail, detail.conj()))
-    if other > 1.5 * ours and other - ours > least_rise(aperture):
+    if other > _OTHER_SIGN * ours and other - ours > least_rise(aperture):
         return (
             "the image is much sharper with the other phase_sign; change that, or pair if I and Q are swapped"
         )
+    if ours > _SHARP or is_ranged or len(depths) < len(depths_mm):
+        return None
+    for values, keys in (
+        (detail, "depth_mm, permittivity, step_mm"),
+        (detail.conj(), "phase_sign, depth_mm"),
+    ):
+        depth_mm, best = sharpest_by_curvature(values, aperture) or (0, 0)
+        if best > max(_SHARP, _OTHER_DEPTH * ours) and not _has_a_focus(detail, aperture, depths_mm):
+            return f"nothing is in focus at the depths asked for, but is at {depth_mm:.0f} mm; check {keys}"
     return None
+
+
+def _has_a_focus(detail: Array, aperture: Aperture, depths_mm: Sequence[float]) -> bool:
+    """A weak target leaves its image blurred by a strong one's echo, but its own pixel is brightest there."""
+    for depth in depths_mm:
+        aside = 0.15 * depth + aperture.wavelength_mm
+        nearer, there, farther = np.abs(
+            focus(detail, aperture, [max(depth - aside, 0), depth, depth + aside])
+        )
+        if there.max() > _STANDS_OUT * max(nearer.flat[there.argmax()], farther.flat[there.argmax()]):
+            return True
+    return False
 
 
 def _out_of_step(field: Array, aperture: Aperture) -> str | None:

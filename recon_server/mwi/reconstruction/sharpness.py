@@ -24,6 +24,7 @@ _NOISE_QUANTILE = 0.2  # of the spectrum's power: a raster's weakest waves hold 
 _NOISE_GUARD = 3  # times the noise: flattening leaves weaker waves weak
 _WEAKEST_POWER = 1e-3  # of the mean: the same guard for a raster with no noise
 _FLATTENING_FREQUENCIES = 12
+_COARSE_GROWTH = 0.07  # of the depth, between the depths that are tried
 _CHANCE = 2.0  # over √pixels: the most by which the sharpness of noise rose and fell along a ladder
 _LEAST_RISE = 0.08  # an object's focus stood at least 0.2 above its surroundings, and ripples under 0.06
 
@@ -53,6 +54,16 @@ def by_curvature(detail: Array, aperture: Aperture, depths_mm: Sequence[float]) 
     """The mean sharpness of the single frequencies' images, which no delay can change."""
     stacks = each_frequency(detail, aperture, depths_mm, aperture.padded(MARGIN))
     return np.array([sharpness(images).mean() for images in stacks])
+
+
+def sharpest_by_curvature(detail: Array, aperture: Aperture) -> tuple[float, float] | None:
+    """The depth and its sharpness, if any depth stands out."""
+    step_mm = aperture.wavelength_mm / 3 / float(aperture.medium.indices.max())
+    depths = ladder(0, FARTHEST_WIDTHS * aperture.width_mm, step_mm, _COARSE_GROWTH)
+    curve = by_curvature(detail, aperture, depths)
+    best = int(curve.argmax())
+    is_clear = prominence(curve, best) > least_rise(aperture)
+    return (refined(depths, curve, best), float(curve[best])) if is_clear else None
 
 
 def least_rise(aperture: Aperture) -> float:
