@@ -68,7 +68,7 @@ if __name__ == "__main__":
     print(machine())
     with running_server() as running:
         header = ["200 x 200, 30 %", "time", "server CPU", "time with previews"]
-        publish_table("microwave.md", "speed", header, speed(running))
+        publish_table("results/microwave.md", "speed", header, speed(running))
     print()
     header = ["scan", "measured", "zero filling", "cubic", "auto", "auto above cubic"]
-    publish_table("microwave.md", "measured", header, quality())
+    publish_table("results/microwave.md", "measured", header, quality())

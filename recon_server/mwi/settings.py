@@ -132,17 +132,17 @@ class MwiSettings(Settings):
     def _auto_is_unset(cls, given: Any) -> Any:
         return None if str(given).lower() == "auto" else given
 
+    @field_validator(*_LISTS[1:], mode="before")
+    @classmethod
+    def _as_list(cls, given: Any) -> Any:
+        return _listed(given)
+
     @field_validator("permittivity", mode="before")
     @classmethod
     def _is_real(cls, given: Any) -> Any:
         if isinstance(given, complex) or (isinstance(given, str) and re.search(r"\d[ij]|[ij]\d", given)):
             raise ValueError("takes the real part alone, since losses do not move the focus")
         return given
-
-    @field_validator(*_LISTS[1:], mode="before")
-    @classmethod
-    def _as_list(cls, given: Any) -> Any:
-        return _listed(given)
 
     @field_validator(
         "position_unit",

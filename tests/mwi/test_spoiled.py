@@ -8,7 +8,7 @@ from recon_server.service.modalities import open_scan
 from recon_server.simulators.spoiling_mwi import DESIGNS, TRAITS, trial
 from support.sessions import outcome
 
-DESIGN = DESIGNS[0] | {"shape": (14, 16), "depth_mm": 20, "band": (18, 26, 9)}
+DESIGN = DESIGNS[0] | {"band": (18, 26, 9)}
 TOLD = {
     "dielectric_not_stated": "permittivity",
     "a_phase_for_each_frequency": "phase_calibration",

@@ -50,6 +50,8 @@ def _differences_form_a_pattern(samples: Samples) -> bool:
     turns = differences / (np.abs(differences) + 1e-300)
     for products in (turns[:, 1:] * turns[:, :-1].conj(), turns[:, :, 1:] * turns[:, :, :-1].conj()):
         pairs = np.count_nonzero(products)
-        if abs(products.sum()) > max(_ALIKE * pairs, _SIGMAS * pairs**0.5):
+        # Squares do not care which repeat came first. They show nothing where all differences are parallel.
+        squares = (products**2).sum() - pairs * abs((turns**2).sum() / max(np.count_nonzero(turns), 1)) ** 2
+        if max(abs(products.sum()), abs(squares)) > max(_ALIKE * pairs, _SIGMAS * pairs**0.5):
             return True
     return False

@@ -138,11 +138,11 @@ def _depths_without_delay(aperture: Aperture, depth_mm: float, excess_mm: float)
 def _fits_a_point_better(
     field: Array, aperture: Aperture, depth_mm: float, excess_mm: float, rivals_mm: list[float]
 ) -> bool:
-    """By the matched filter: the best point explains its peak power over its solid angle."""
+    """By the matched filter: the best point explains its peak power over a unit point's energy."""
     delayed = field * rotation(aperture.wavenumbers * excess_mm)
     images = [*focus(delayed, aperture, [depth_mm]), *focus(field, aperture, rivals_mm)]
     ours, *theirs = (
-        energy(image).max() / aperture.solid_angle(mm)
+        energy(image).max() / aperture.point_energy(mm)
         for image, mm in zip(images, [depth_mm, *rivals_mm], strict=True)
     )
     return bool(ours > _BETTER_FIT * max(theirs))

@@ -12,8 +12,8 @@ _SMALLEST_LEVEL = 0.2  # of the variation: a target's mean is smaller only if it
 # A place is falsely bright if it has this share of the bright level without the mean, and falls to this
 # share of that with it. The surroundings of a plate that fills 30 % of the raster just qualify.
 _BRIGHT, _DARK = 0.4, 0.4
-# Shares of the image. An offset may happen to cancel one small target, but not all the surroundings.
-_HOLES, _SURROUNDINGS = 0.015, 0.15
+_SURROUNDINGS = 0.15  # of the image: an offset may happen to cancel a small target, but not so much
+_BRIGHTEST, _HOLES = 0.6, 0.6  # where this share of the brightest places turns dark, they may be holes
 
 
 def warn_of_offset(variation: Array, level: Array, findings: Findings) -> None:
@@ -30,11 +30,12 @@ def is_target_s(
     (of_level,) = focus(np.broadcast_to(level.astype(np.complex64), field.shape), aperture, [depth_mm])
     without, with_level = np.abs(image), np.abs(image + of_level)
     is_bright = without > _BRIGHT * np.quantile(without, 0.99)
-    falsely_bright = float(np.mean(is_bright & (with_level < _DARK * without)))
+    turns_dark = with_level < _DARK * without
+    falsely_bright = float(np.mean(is_bright & turns_dark))
     if falsely_bright > _SURROUNDINGS:
         evidence = f"without it, {falsely_bright:.0%} of the image would be bright where nothing reflects"
         findings.assume("the raster's mean is a wide target's echo, and is kept", evidence, "background")
-    elif falsely_bright > _HOLES:
+    elif turns_dark[without >= _BRIGHTEST * without.max()].mean() > _HOLES:
         findings.warn(
             "the image may be a negative: its bright places turn dark when the mean is kept, as holes "
             "in a plate do. Set background=none to keep the mean, or background=mean to subtract it"

@@ -9,9 +9,11 @@ from recon_server.cs.arrays import Array, energy
 from recon_server.mwi.corrections.raster import Raster, mean_of
 from recon_server.mwi.settings import MwiSettings
 
-_SOME_FREQUENCIES, _FEWEST_LINES = 3, 8
-_SHARED = 0.5  # of the bends' power
-_HARMFUL = 0.05  # of the raster's variance: offsets that jump by a sixth of the signal
+_SOME_FREQUENCIES, _FEWEST_WAVES, _COSINES = 3, 3, 6
+_STEEP = 0.85  # the sine of an angle from which an antenna receives little
+_FASTEST = 0.75  # of the band: slower waves are not looked at
+_STANDS_OUT = 10  # noise and gaps give the mean and the cosines the same power
+_HARMFUL = 0.005  # of the raster's variance: offsets of 7 % of the signal
 
 
 def without_line_offsets(raster: Raster, settings: MwiSettings, findings: Findings) -> Raster:
@@ -21,21 +23,36 @@ def without_line_offsets(raster: Raster, settings: MwiSettings, findings: Findin
 
 
 def _warn_of_drift(raster: Raster, findings: Findings) -> None:
-    """An echo changes little from line to line, and not by the same amount all along the line."""
-    some = slice(None, None, len(raster.values) // _SOME_FREQUENCIES + 1)
-    for lines, order in (("rows", (0, 1, 2)), ("columns", (0, 2, 1))):
+    some = slice(0, (len(raster.values) + 1) // 2, len(raster.values) // (2 * _SOME_FREQUENCIES) + 1)
+    aperture = raster.aperture.at(some)
+    steep = _STEEP * aperture.wavenumbers[:, 0] * aperture.medium.indices[0]
+    for lines, order, step_mm in zip(
+        ("rows", "columns"), ((0, 1, 2), (0, 2, 1)), aperture.spacing_mm, strict=True
+    ):
         values, measured = (array[some].transpose(order) for array in (raster.variation, raster.measured))
-        known = measured[:, :-2] & measured[:, 1:-1] & measured[:, 2:]
-        bends = np.diff(values, 2, axis=1) * known
-        counts = known.sum(axis=2)
-        pairs = (counts * (counts - 1)).sum()
-        if np.count_nonzero(counts > 1) < _FEWEST_LINES or min(values.shape[1:]) < _FEWEST_LINES:
-            continue
-        # The mean product of the bends at two places of a line is the power of what the whole line shares.
-        shared = (energy(bends.sum(axis=2)).sum() - energy(bends).sum()) / pairs
-        is_shared = shared > _SHARED * energy(bends).sum() / counts.sum()
-        if is_shared and shared > _HARMFUL * energy(values).sum() / measured.sum():
+        waves = np.abs(2 * np.pi * np.fft.fftfreq(values.shape[1]))
+        if _has_offsets(values, measured, waves > np.maximum(steep * step_mm, _FASTEST * np.pi)):
             findings.warn(f"the {lines} have offsets of their own, as drift leaves; set line_offsets={lines}")
+
+
+def _has_offsets(values: Array, measured: Array, is_fast: Array) -> bool:
+    """Whether the lines' means change faster than an echo can, and by more than the lines' other cosines do.
+
+    `values` is (frequency, line, point), and `is_fast` (frequency, wave across the lines).
+    """
+    counts, (_, lines, points) = measured.sum(axis=2, keepdims=True), values.shape
+    if is_fast.sum() < _FEWEST_WAVES or points <= 2 * _COSINES or not counts.all():
+        return False
+    means = values.sum(axis=2, keepdims=True) / counts
+    cosines = 2**0.5 * np.cos(np.pi * np.outer(np.arange(points) + 0.5, np.arange(1, _COSINES + 1)) / points)
+    window = np.hanning(lines + 2)[1:-1, None]
+    parts = np.concatenate([means, ((values - means) * measured) @ cosines / counts], axis=2)
+    of_means, *of_others = (
+        energy(np.fft.fft(parts * window, axis=1))[is_fast].mean(axis=0) / (window**2).sum()
+    )
+    return bool(
+        of_means > max(_STANDS_OUT * np.mean(of_others), _HARMFUL * energy(values).sum() / counts.sum())
+    )
 
 
 def levelled(values: Array, measured: Array, lines: str) -> Array:

@@ -47,11 +47,16 @@ class Aperture:
         wavelength = LIGHT_MM_GHZ / float(self.frequencies_ghz.mean())
         return float(2 * sides.prod() ** (2 / len(sides)) / (wavelength * self.medium.apparent_mm(depth_mm)))
 
-    def solid_angle(self, depth_mm: float) -> float:
-        """The share of all directions that the raster covers, seen from a depth below its middle."""
-        return float(
-            np.prod(self._sides_mm / np.hypot(self._sides_mm, 2 * self.medium.apparent_mm(depth_mm)))
-        )
+    def point_energy(self, depth_mm: float) -> float:
+        """The share of all plane waves that the raster catches from a point below its middle.
+
+        That is its solid angle, less what goes with the raster's mean: much of a far point's flat echo.
+        """
+        distance, sides = self.medium.apparent_mm(depth_mm), self._sides_mm
+        across = np.outer(sides, np.linspace(-0.5, 0.5, 129))
+        flat = np.exp(1j * self.wavenumbers.mean() * np.hypot(across, distance)).mean(axis=1)
+        solid_angle = np.prod(sides / np.hypot(sides, 2 * distance))
+        return float(solid_angle * max(1 - abs(flat.prod()) ** 2, 1e-3))
 
     @property
     def _sides_mm(self) -> Array:

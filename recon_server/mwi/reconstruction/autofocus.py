@@ -35,8 +35,8 @@ _REACH = 0.4  # of a depth that the user gave, plus a wavelength: how far it may
 _TAPERED_FREQUENCIES = 5  # from this many, the sidelobes in range are peaks worth suppressing
 _CLEAR = 1.5  # times `least_rise`; between the two, the depth is used with a warning
 # In 200 random scenes at one frequency, wide targets were sharpest up to 40 % too near with fewer resolved
-# cells than this, and points up to 18 %. The matched filter put the wide ones at least 40 % beyond that.
-_UNBIASED_CELLS, _POINT_LIKE = 32, 0.22
+# cells than this, and points up to 22 %. The matched filter put the wide ones at least 40 % beyond that.
+_UNBIASED_CELLS, _POINT_LIKE = 32, 0.33
 _MATCHED_SPAN = (0.7, 2.5)
 
 
@@ -120,7 +120,7 @@ def _checked(field: Array, aperture: Aperture, depth_mm: float, findings: Findin
         first, last, 1e-3, _GROWTH, max(_largest_step_mm(aperture), (last - first) / _MOST_DEPTHS)
     )
     peaks = energy(focus(field.astype(np.complex64), aperture, depths)).max(axis=(1, 2))
-    fit = np.log(peaks / [aperture.solid_angle(depth) for depth in depths] + 1e-60)
+    fit = np.log(peaks / [aperture.point_energy(depth) for depth in depths] + 1e-60)
     matched = refined(depths, fit, int(fit.argmax()))
     if abs(matched / depth_mm - 1) < _POINT_LIKE:
         return matched

@@ -32,7 +32,8 @@ _SIGMAS = 6
 _ROUNDING = 1e-12
 _SHARP = 0.45  # a few points in focus are sharper, and a wide plate about as sharp
 _OTHER_SIGN, _OTHER_DEPTH = 1.5, 3  # times the sharpness
-_STANDS_OUT = 2  # times the same pixel out of focus
+_DARK_EDGES = 1.5  # focused noise is weaker near the edges, which lowers its mean
+_UNRELATED = 0.05  # the correlation of neighbouring points
 _FEWEST_FREQUENCIES = 8  # fewer show no profile in range
 _FAINTEST_ECHO = 3e-3  # of the strongest echo's power: four times the taper's first sidelobe
 _ALIKE = 0.6  # the correlation of neighbouring frequencies' rasters, below which their phases mean little
@@ -92,14 +93,12 @@ def _unable_to_travel(field: Array, aperture: Aperture, depth_mm: float) -> str 
 
 
 def _only_noise(field: Array, image: Array) -> str | None:
-    """Neighbouring points are unrelated, and no pixel is brighter than the brightest of so much speckle."""
+    """Neighbouring points are unrelated, and no pixel stands out."""
     if image.size < 4 * _FEWEST_POINTS or not field.any():
         return None
     pairs = ((field[:, 1:], field[:, :-1]), (field[:, :, 1:], field[:, :, :-1]))
     likeness = max(abs(np.vdot(first, second)) for first, second in pairs) / norm(field) ** 2
-    power = energy(image)
-    is_speckle = power.max() < 1.5 * (np.log(power.size) + 3) * power.mean()
-    if is_speckle and likeness < max(3 / field.size**0.5, 0.05):
+    if _is_speckle(image, _DARK_EDGES) and likeness < max(3 / field.size**0.5, _UNRELATED):
         return "the samples look like noise, and nothing stands out; check axes, pair and s_parameter"
     return None
 
@@ -116,26 +115,22 @@ def _blurred(field: Array, aperture: Aperture, depths_mm: Sequence[float], is_ra
         )
     if ours > _SHARP or is_ranged or len(depths) < len(depths_mm):
         return None
+    if not all(map(_is_speckle, focus(detail, aperture, depths))):  # a weak target, in a strong one's blur
+        return None
     for values, keys in (
         (detail, "depth_mm, permittivity, step_mm"),
         (detail.conj(), "phase_sign, depth_mm"),
     ):
         depth_mm, best = sharpest_by_curvature(values, aperture) or (0, 0)
-        if best > max(_SHARP, _OTHER_DEPTH * ours) and not _has_a_focus(detail, aperture, depths_mm):
+        if best > max(_SHARP, _OTHER_DEPTH * ours):
             return f"nothing is in focus at the depths asked for, but is at {depth_mm:.0f} mm; check {keys}"
     return None
 
 
-def _has_a_focus(detail: Array, aperture: Aperture, depths_mm: Sequence[float]) -> bool:
-    """A weak target leaves its image blurred by a strong one's echo, but its own pixel is brightest there."""
-    for depth in depths_mm:
-        aside = 0.15 * depth + aperture.wavelength_mm
-        nearer, there, farther = np.abs(
-            focus(detail, aperture, [max(depth - aside, 0), depth, depth + aside])
-        )
-        if there.max() > _STANDS_OUT * max(nearer.flat[there.argmax()], farther.flat[there.argmax()]):
-            return True
-    return False
+def _is_speckle(image: Array, margin: float = 1.0) -> bool:
+    """Whether no pixel is brighter than the brightest of so much speckle is, 19 times in 20."""
+    power = energy(image)
+    return bool(power.max() < margin * (np.log(power.size) + 3) * power.mean())
 
 
 def _out_of_step(field: Array, aperture: Aperture) -> str | None:

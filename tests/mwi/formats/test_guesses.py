@@ -72,9 +72,9 @@ def test_names_that_give_no_position(names, message):
 @pytest.mark.parametrize(
     ("name", "role", "unit"),
     [
-        ("Amplitude (dBuV)", "decibels", None),
+        ("Amplitude (dBuV)", "decibels", "db"),
         ("Level [dBµV/m]", "decibels", None),
-        ("AMPLITUDE_DBM", "decibels", None),
+        ("AMPLITUDE_DBM", "decibels", "db"),
         ("S11dB", "decibels", None),
         ("Fréquence (MHz)", "frequency", "mhz"),
         ("X in Metern", "x", "m"),
@@ -204,7 +204,7 @@ def test_a_stated_order_of_rows_outranks_the_data(tmp_path):
 def test_a_bare_background_of_another_shape_has_no_place(tmp_path):
     (tmp_path / "scan.csv").write_text(plain_csv((x + 30, y, f, s) for x, y, f, s in SINGLE.rows()))
     np.save(tmp_path / "empty.npy", np.ones((20, 30), complex))
-    with pytest.raises(InputError, match="background_file.*no origin"):
+    with pytest.raises(InputError, match=r"background_file.*no origin"):
         reconstruct(tmp_path / "scan.csv", background_file=tmp_path / "empty.npy")
 
 

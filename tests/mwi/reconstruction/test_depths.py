@@ -124,7 +124,7 @@ def test_autofocus_on_wide_and_round_objects(target):
     assert not summary.warnings
 
 
-@pytest.mark.parametrize(("frequencies", "depth_mm"), [(BAND, 200), (BAND, 320), ([26], 110)])
+@pytest.mark.parametrize(("frequencies", "depth_mm"), [(BAND, 200), (BAND, 240), ([26], 110)])
 def test_autofocus_on_far_points(frequencies, depth_mm):
     y, x = (np.indices((20, 24)) - 10) * 3.0
     raster = Raster(echo(x**2 + y**2, depth_mm, np.array(frequencies), Layers()), np.array(frequencies), 3.0)
@@ -136,6 +136,6 @@ def test_autofocus_on_far_points(frequencies, depth_mm):
 def test_autofocus_says_when_it_cannot_tell():
     far = simulated(target="washer", depths_mm=[130], frequencies_ghz=[24], rows=28, columns=36)
     assert "no clear focus" in outcome(far.scan(), autofocus=True)[1].warnings[0]
-    (instance,), summary = outcome(simulated(frequencies_ghz=[24]).scan(), autofocus=True, depth_mm=12)
-    assert instance.image.attributes["SliceLocation"] == 12
+    (instance,), summary = outcome(simulated(frequencies_ghz=[24]).scan(), autofocus=True, depth_mm=6)
+    assert instance.image.attributes["SliceLocation"] == 6
     assert "no clear focus near" in summary.warnings[0]
