@@ -128,9 +128,9 @@ class Journal:
         scan_id, is_done = self._entries.get(key, ("", False))
         return scan_id if is_done else None
 
-    def begin(self, key: str) -> str:
+    def begin(self, key: str, own_id: str | None = None) -> str:
         """The id to use. A second attempt keeps the first one's, and so replaces its files."""
-        scan_id = self._entries.get(key, ("", False))[0] or new_scan_id()
+        scan_id = self._entries.get(key, ("", False))[0] or own_id or new_scan_id()
         self._write(key, scan_id, False)
         return scan_id
 

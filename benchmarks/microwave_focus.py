@@ -1,0 +1,124 @@
+"""Delays and autofocus on random scenes, a target under layers, and the time of a volume."""
+
+import argparse
+import logging
+import statistics
+import sys
+import tempfile
+import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from harness import machine, publish_table
+
+from recon_server import reconstruct
+from recon_server.simulators.mwi_rays import LIGHT_MM_GHZ, Layers, echo
+from recon_server.simulators.mwi_scenes import OUTLINES, flat_object
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from support.rasters import Raster, simulated
+from support.sessions import outcome
+
+PAGE = "results/microwave.md"
+SEEDS = range(1000, 1080)  # the thresholds were chosen on other scenes
+BANDS_GHZ = ((18, 26), (22, 24), (8, 20), (26, 34))
+
+
+def scene(seed):
+    """(a raster, its target's depth): points or a flat object, 0.2 to 2 widths of the raster away."""
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(20, 49, 2).tolist())
+    frequencies = np.linspace(*BANDS_GHZ[rng.integers(len(BANDS_GHZ))], rng.choice([21, 31]))
+    step = LIGHT_MM_GHZ / frequencies[-1] / rng.uniform(3, 5)
+    depth = round(max(shape) * step * 0.2 * 10 ** rng.random(), 1)
+    if seed % 2:
+        echoes, _ = flat_object(str(rng.choice(list(OUTLINES))), shape, step, frequencies, depth, Layers())
+    else:
+        y, x = np.indices(shape) * step
+        places = rng.uniform(0.15, 0.85, (rng.integers(1, 7), 2)) * [y.max(), x.max()]
+        echoes = sum(
+            echo((y - down) ** 2 + (x - across) ** 2, depth, frequencies, Layers(), np.exp(7j * rng.random()))
+            for down, across in places
+        )
+    noise = rng.standard_normal((*echoes.shape, 2)) @ [1, 1j] * np.abs(echoes).max() / 2**0.5
+    return Raster(echoes + rng.choice([0.01, 0.05, 0.15]) * noise, frequencies, step), depth
+
+
+def trials(seed):
+    """(the case, whether its image is right, what was said)."""
+    raster, depth = scene(seed)
+    middle = slice(len(raster.echoes) // 2, len(raster.echoes) // 2 + 1)
+    single = Raster(raster.echoes[middle], raster.frequencies_ghz[middle], raster.step_mm)
+    for name, each in (("one frequency", single), ("a band", raster)):
+        yield f"clean, {name}", True, outcome(each.scan(), depth_mm=depth)[1].warnings
+        instances, summary = outcome(each.scan(), autofocus=True)
+        is_right = bool(instances) and abs(instances[0].image.attributes["SliceLocation"] / depth - 1) < 0.1
+        yield f"autofocus, {name}", is_right, summary.warnings or summary.error
+    yield (
+        "clean, a band, as a volume",
+        True,
+        outcome(raster.scan(), depth_mm=f"0:{2 * depth}:{depth / 10}")[1].warnings,
+    )
+    turns = np.exp(-2j * np.pi * raster.frequencies_ghz * np.random.default_rng(seed).uniform(0.2, 5))
+    (instance,), summary = outcome(
+        replace(raster, echoes=raster.echoes * turns[:, None, None]).scan(), depth_mm=depth
+    )
+    (wanted,) = reconstruct(raster.scan(), depth_mm=depth, delay_ns=0)
+    is_right = np.linalg.norm(instance.image.pixels - wanted.pixels) < 0.15 * np.linalg.norm(wanted.pixels)
+    yield "an unstated delay", is_right, summary.warnings
+
+
+def scenes():
+    counts = {}
+    for seed in SEEDS:
+        for case, is_right, said in trials(seed):
+            is_false_alarm = said and case.startswith("clean")
+            verdict = "told" if is_false_alarm else "right" if is_right else "told" if said else "wrong"
+            counts.setdefault(case, Counter())[verdict] += 1
+            if is_false_alarm or verdict == "wrong":
+                print(f"seed {seed}, {case}: {said or 'silently wrong'}", file=sys.stderr)
+    return [[case, *(count[v] for v in ("right", "told", "wrong"))] for case, count in sorted(counts.items())]
+
+
+def layered():
+    frequencies, (y, x) = np.linspace(18, 26, 41), (np.indices((40, 40)) - 20) * 3.0
+    raster = Raster(
+        echo((x - 10) ** 2 + (y + 7) ** 2, 60, frequencies, Layers([4], air_gap_mm=20)), frequencies, 3.0
+    )
+    for keys in ({"permittivity": 4, "air_gap_mm": 20}, {"delay_ns": 0}):
+        *planes, _ = reconstruct(raster.scan(), depth_mm="20:120:0.5", **keys)
+        volume = np.array([plane.pixels for plane in planes])
+        plane, row, column = np.unravel_index(volume.argmax(), volume.shape)
+        place = f"{x[row, column]:g}, {y[row, column]:g}, {planes[plane].plane.centre_mm[2]:g}"
+        yield " ".join(f"`{key}={value}`" for key, value in keys.items()), place, f"{volume.max():.1f}"
+
+
+def volume():
+    raster = simulated(depths_mm=[40, 80], frequencies_ghz=np.linspace(18, 26, 201), rows=100, columns=100)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "scan.npy"), raster.echoes.astype(np.complex64))
+        for name, keys in (("estimated", {}), ("`delay_ns=0`", {"delay_ns": 0})):
+            runs = []
+            for _ in range(4):
+                started = np.array([time.perf_counter(), time.process_time()])
+                reconstruct(path, step_mm=3, band_ghz=[18, 26], depth_mm="20:118:2", **keys)
+                runs.append([time.perf_counter(), time.process_time()] - started)
+            yield name, *(f"{statistics.median(seconds):.2f} s" for seconds in np.transpose(runs[1:]))
+
+
+TABLES = {
+    "scenes": (["case", "right", "told", "silently wrong"], scenes),
+    "layers": (["keys", "brightest voxel: x, y, depth in mm", "its value"], layered),
+    "volume": (["delay", "time", "CPU"], volume),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--table", choices=TABLES, action="append", help="by default, all")
+    logging.getLogger("recon_server").setLevel(logging.CRITICAL)
+    print(machine())
+    for name in parser.parse_args().table or TABLES:
+        header, rows = TABLES[name]
+        publish_table(PAGE, name, header, rows())
