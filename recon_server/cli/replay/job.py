@@ -13,7 +13,7 @@ from recon_server.core.errors import InputError, ReconError
 from recon_server.core.protocol import Catalogue
 from recon_server.core.records import RecordStore
 from recon_server.service.modalities import open_scan, protocol_for
-from recon_server.service.service import Service
+from recon_server.service.service import Service, repeated_id
 from recon_server.service.session import as_recon_error, scan_log
 from recon_server.service.storage.batch import Journal, holds_many_scans, scans_under
 from recon_server.service.storage.outputs import FolderSink, prepare_folder
@@ -115,7 +115,8 @@ class Replay:
                     self._outcomes["done before"] += 1
                     return key
                 with report.progress_of(open_scan(path, protocol)) as (scan, listener):
-                    summary = self._service.run(scan, protocol, listener, key and self._journal.begin(key))
+                    scan_id = key and self._journal.begin(key, repeated_id(scan, protocol))
+                    summary = self._service.run(scan, protocol, listener, scan_id)
                 report.conclude(summary, self._output, self._strict)
             if key:
                 self._journal.end(key)
