@@ -55,5 +55,7 @@ def _shifted_axes(readouts: Readouts) -> str:
 def _lies_across_the_edge(widths: Array) -> bool:
     """From the object's width at each place along an axis, starting in the middle."""
     around = np.roll(widths, 1), widths, np.roll(widths, -1)
+    if np.count_nonzero(widths) < len(widths) / 4:  # a few points or thin tubes may lie anywhere
+        return False
     edge, middle = np.min(around, axis=0)[len(widths) // 2], np.min(around, axis=0)[0]
     return bool(edge >= _WIDE * widths.max() and middle < _NARROW * edge)

@@ -17,6 +17,8 @@ _TOWERS = 12.0
 # Where the opposite line was not sampled, a true peak's side lobes must do: about 1 / 100 of it.
 _TOWERS_ALONE = 400.0
 _HARMFUL = 2e-5  # of the frame's energy: stripes of 0.5 % of the image
+# Sound scanners spike too: the public Pulseq gradient echo has ten, with under 0.1 % of its energy.
+_ALARMING = 0.01
 _AROUND = np.array([-5, -4, -3, 3, 4, 5])  # leaves room for the receiver's filter to smear a spike
 _ECHO_LINES, _ECHO_SAMPLES = 1, 4  # the echo's own peak is this narrow if the object fills the FOV
 
@@ -36,7 +38,11 @@ def without_spikes(frame: Readouts, power: PowerMap, is_plain: bool, findings: F
             spikes.setdefault(frame[row].number, []).extend(c for c in smear if samples[row, c] > 3 * level)
     if not spikes:
         return frame
-    findings.warn("spikes in k-space were removed; look for a loose contact, or set outliers=keep")
+    removed = sum(samples[row, list(set(spikes.get(r.number, ())))].sum() for row, r in enumerate(frame))
+    if removed > _ALARMING * power.energies.sum():
+        findings.warn("spikes in k-space were removed; look for a loose contact, or set outliers=keep")
+    else:
+        findings.assume("a few faint spikes were removed", "they tower over all around them", "outliers")
 
     def cleared(readout: Readout) -> Array:
         if readout.number not in spikes:
@@ -56,7 +62,7 @@ class _Witnesses:
         strongest = np.argsort(samples.sum(axis=1))[-32:]
         ranked = np.sort(samples[strongest], axis=1)
         row = strongest[np.argmax(ranked[:, :-3].sum(axis=1))]
-        self._centre_place = self._places[row]
+        self._echo_row, self._centre_place = row, self._places[row]
         near = np.abs(self._places - self._centre_place).max(axis=1) <= 2 if is_plain else slice(None)
         self._centre_column = int(np.argmax(np.median(samples[near], axis=0)))
 
@@ -64,6 +70,8 @@ class _Witnesses:
         """`level` is the power around the sample in its own readout."""
         value = self._samples[row, column]
         if not self._is_plain:  # the readouts before and after take like paths, or in EPI opposite ones
+            if row == self._echo_row and abs(column - self._samples.shape[1] // 2) <= _ECHO_SAMPLES:
+                return False
             others = [
                 other for other in range(row - 2, row + 3) if other != row and 0 <= other < len(self._samples)
             ]
