@@ -7,7 +7,6 @@ import numpy as np
 
 from recon_server.core.errors import InputError, UnsupportedError
 from recon_server.mrd.header import Encoding
-from recon_server.mrd.layout import Flag
 from recon_server.mri.assembly.readouts import Readouts
 
 
@@ -18,14 +17,9 @@ def screened(
         warn("readouts with another channel count than the image's were set aside")
         counts = Counter(len(readout.data) for readout in readouts)
         readouts = readouts.with_coils(max(counts, key=lambda coils: coils * counts[coils]))
-    heads = readouts.headers()
-    if encoding.trajectory == "epi":
-        raise UnsupportedError("EPI is not supported: it needs ghost and ramp corrections that are not built")
-    if has_phase_correction and np.ptp(heads["flags"] & Flag.REVERSED):
-        raise UnsupportedError("EPI is not supported, and these readouts alternate in direction as EPI's do")
     if encoding.multiband_factor > 1:
         raise UnsupportedError("simultaneous multi-slice (multiband) scans are not supported")
-    if encoding.encoded.matrix[2] == 1 and np.ptp(heads["idx"]["kspace_encode_step_2"]):
+    if encoding.encoded.matrix[2] == 1 and np.ptp(readouts.headers()["idx"]["kspace_encode_step_2"]):
         raise InputError(
             "an image's readouts have several partitions, but the header's encoded matrix is 2-D"
         )
