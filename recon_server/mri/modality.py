@@ -12,7 +12,8 @@ from recon_server.core.hdf5 import is_hdf5, open_hdf5
 from recon_server.core.modality import Assembler, Context, Match, Modality
 from recon_server.core.records import RecordStore
 from recon_server.core.scan import Header, Scan
-from recon_server.mrd.dataset import raw_data_groups, read_dataset
+from recon_server.cs.arrays import Array
+from recon_server.mrd.dataset import raw_data_groups
 from recon_server.mrd.header import MrdHeader
 from recon_server.mri.assembly.assembler import MriAssembler
 from recon_server.mri.formats import array_files
@@ -20,7 +21,7 @@ from recon_server.mri.formats.array_scan import cartesian_scan
 from recon_server.mri.formats.encoding_files import read_siemens_with_encoding, with_named_encoding
 from recon_server.mri.formats.siemens import is_siemens
 from recon_server.mri.formats.support import with_support
-from recon_server.mri.inspection import facts, undersampling
+from recon_server.mri.inspection import facts, picture, undersampling
 from recon_server.mri.settings import MriSettings
 
 
@@ -31,32 +32,29 @@ class Mri(Modality[MriSettings]):
     def recognise(self, path: Path, values: Mapping[str, Any]) -> Match:
         if is_siemens(path):
             return Match.CERTAIN
-        if not is_hdf5(path):
-            return array_files.recognise_array(path, values)
-        with open_hdf5(path) as file:
-            return Match.CERTAIN if raw_data_groups(file) or array_files.is_fastmri(file) else Match.NO
+        if is_hdf5(path):
+            with open_hdf5(path) as file:
+                if raw_data_groups(file) or array_files.is_fastmri(file):
+                    return Match.CERTAIN
+        return array_files.recognise_array(path, values)
 
     def read(self, path: Path, settings: MriSettings) -> Scan:
         findings = Findings()
         if is_siemens(path):
             scan = read_siemens_with_encoding(path, settings, findings)
         else:
-            scan = with_named_encoding(self._stored(path, settings), settings, findings)
+            scan = with_named_encoding(array_files.read_file(path, settings), settings, findings)
         scan = findings.attached_to(scan)
         return with_support(scan, Path(settings.support)) if settings.support else scan
-
-    def _stored(self, path: Path, settings: MriSettings) -> Scan:
-        if not is_hdf5(path):
-            return array_files.read_array(path, settings)
-        with open_hdf5(path) as file:
-            is_array = array_files.is_fastmri(file)
-        return array_files.read_fastmri(path, settings) if is_array else read_dataset(path)
 
     def assembler(self, header: Header, settings: MriSettings, context: Context) -> Assembler:
         return MriAssembler(MrdHeader(header.text), settings, context)
 
     def describe(self, scan: Scan) -> dict[str, str]:
         return facts.describe(scan)
+
+    def picture(self, scan: Scan) -> tuple[str, Array]:
+        return picture.sampling_picture(scan)
 
     def undersample(self, scan: Scan, factor: float, seed: int) -> Scan:
         return undersampling.undersample(scan, factor, seed)
