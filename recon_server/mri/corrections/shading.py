@@ -17,13 +17,15 @@ from recon_server.mri.corrections.coil_survey import surveyed
 from recon_server.mri.reconstruction.coarse import Field
 
 _KNOTS = {2: 64, 3: 32}  # along each axis of a slice, and of a volume
-_DARKEST = 0.06  # of the bright level; darker knots are taken for air
+_DARKEST = 0.08  # of the bright level; darker knots are taken for air
 _MOST_GAIN = 8.0  # either way from the median, so that noise far from the coils does not take over
 # Widths, as shares of the field. The image itself has another contrast than a survey, so needs the wider.
 _BLUR, _BLUR_ACROSS_CONTRASTS = 0.025, 0.06
 _DEGREE = {2: 6, 3: 4}  # of the polynomial for the logarithm of the sensitivity
-_STEP = 0.02  # a change from knot to knot that is further than this from the fit counts as an edge
-_REWEIGHTINGS, _RIDGE = 12, 1e-4
+# A change from knot to knot that is further than this from the fit counts as an edge. On the simulator's
+# phantoms, whose shading is known, 0.01 leaves a third less than 0.02.
+_STEP = 0.01
+_REWEIGHTINGS, _RIDGE = 20, 1e-4
 
 
 @dataclass(frozen=True)
