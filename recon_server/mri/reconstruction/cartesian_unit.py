@@ -138,6 +138,7 @@ class CartesianUnit(MriUnit):
             previous=None if previous is None else previous.start_for(mixing),
             phase_axes=(0,) if hybrid else (0, 1),
             contrasts=self.contrasts,
+            mixes_times=frames == 1 and _mixes_times(self.calibration),
         )
 
     def _with_noise(self, task: Task, raw: Lines, mixing: Mixing, hybrid: bool) -> Task:
@@ -149,6 +150,10 @@ class CartesianUnit(MriUnit):
         share = len(raw.columns) / raw.data.shape[-1] if hybrid else 1
         variances = share * mixing.variances(repeats)[:, None, :, None]
         return replace(task, variances=variances if task.frames > 1 else variances[0], has_gaps=raw.has_gaps)
+
+
+def _mixes_times(calibration: Readouts) -> bool:
+    return len(set(calibration.headers()["idx"][["repetition", "phase"]].tolist())) > 1
 
 
 def _centres_of_contrasts(lines: Lines, rows: int, hybrid: bool) -> Array | None:

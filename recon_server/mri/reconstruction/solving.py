@@ -10,12 +10,14 @@ from recon_server import cs
 from recon_server.core.errors import ProtocolError
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
+from recon_server.cs.fourier import to_image
 from recon_server.cs.transforms import TRANSFORMS, temporal
 from recon_server.cs.transforms.contrasts import Contrasts
 from recon_server.cs.transforms.patch_groups import PatchGroups
 from recon_server.cs.transforms.spatiotemporal import Spatiotemporal
 from recon_server.mri.reconstruction import espirit
 from recon_server.mri.reconstruction.formed import Solved
+from recon_server.mri.reconstruction.kspace import resized
 from recon_server.mri.reconstruction.noise_units import linear_image
 from recon_server.mri.reconstruction.result_check import Fit, fit_of_solution, with_ghosts
 from recon_server.mri.settings import MriSettings
@@ -27,6 +29,8 @@ _TEMPORAL: dict[str, Callable[[tuple[int, ...]], cs.Transform]] = {
 }
 # Regular undersampling converges slowly, in small steps. A cine starts much nearer, from its time average.
 _TOLERANCE, _JOINT_TOLERANCE = 3e-4, 1e-3
+# Maps from a mix of moving frames err, which acts like more noise. Chosen on a heart at R 3.
+_NOISE_OF_MIXED_TIMES = 1.8
 _FITTING_STEPS = 10
 _REFINEMENT: dict[str, Any] = {"shrinkage": "wiener", "continuation": False, "iterations": 24}
 
@@ -38,7 +42,8 @@ class Task:
 
     `own_centre` is the image's, where `centre` is another scan's. `previous` is the frame before.
     The object can fold over only along `phase_axes`. The frames are `contrasts`, or else times.
-    `variances` is the noise of each sample, where it is not the same for all.
+    `variances` is the noise of each sample, where it is not the same for all. `mixes_times` says that
+    `centre` was pooled from this frame's neighbours, and so shows nearly its image, with ghosts of what moved.
     """
 
     shape: tuple[int, int]
@@ -53,6 +58,7 @@ class Task:
     contrasts: bool = False
     variances: Array | None = None
     has_gaps: bool = True
+    mixes_times: bool = False
 
     @property
     def image_centre(self) -> Array | None:
@@ -98,7 +104,16 @@ def coil_maps(task: Task, settings: MriSettings, findings: Findings) -> Array | 
 
 
 def _with_maps(task: Task, maps: Array, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
-    result, fit = _solve(task, task.model(maps, slice(None)), task.previous, settings, cancelled)
+    problem, start = task.model(maps, slice(None)), task.previous
+    if (
+        task.mixes_times
+        and task.centre is not None
+        and (start is None or start.size != maps.size // task.coils)
+    ):
+        # Evenly spaced lines alias at full strength, which a solver is slow to undo from nothing.
+        coil_images = to_image(resized(resized(task.centre, task.shape[0], -2), task.shape[1], -1))
+        start = np.sum(maps.conj() * coil_images, axis=-3)
+    result, fit = _solve(task, problem, start, settings, cancelled)
     images = result.image.reshape(task.frames, -1, *task.shape).swapaxes(0, 1)
     if len(images) > 1 and not settings.map_sets:
         fit = with_ghosts(fit, images, task.phase_axes)
