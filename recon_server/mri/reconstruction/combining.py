@@ -24,6 +24,7 @@ class Combined:
 
     magnitude: Array
     crop: Crop
+    components: int
     phase: Array | None = None
     g_factor: Array | None = None
     reference: PhaseReference | None = None
@@ -31,18 +32,19 @@ class Combined:
 
 def combined(formed: Formed, recon: Space, wants_phase: bool, reference: PhaseReference | None) -> Combined:
     """The root sum of squares, and if wanted the phase against `reference`, or against a new one."""
-    total, components = np.zeros(1, np.float32), []
+    total, components, count = np.zeros(1, np.float32), [], 0
     for image in formed.solved.images:
         for axis, band in formed.bands.items():
             if band:
                 image = recon_space.along(partial(partial_fourier.completed, band=band), image, axis)
         if wants_phase:
             components.append(_kept(image))
+        count += 1
         squares = energy(recon_space.resampled(image, formed.fov_mm, recon))
         total = np.add(total, squares, out=squares)
     kept = recon_space.cropped(total, len(formed.fov_mm), recon)
     crop = Crop(float(total.sum()), float(kept.sum()), kept.size / total.size)
-    result = Combined(np.sqrt(kept) * np.float32(formed.mixing.unit), crop, reference=reference)
+    result = Combined(np.sqrt(kept) * np.float32(formed.mixing.unit), crop, count, reference=reference)
     return _with_phase(result, components, formed, recon) if wants_phase else result
 
 

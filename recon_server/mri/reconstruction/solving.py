@@ -43,7 +43,7 @@ class Task:
     `own_centre` is the image's, where `centre` is another scan's. `previous` is the frame before.
     The object can fold over only along `phase_axes`. The frames are `contrasts`, or else times.
     `variances` is the noise of each sample, where it is not the same for all. `mixes_times` says that
-    `centre` was pooled from this frame's neighbours, and so shows nearly its image, with ghosts of what moved.
+    `centre` was pooled from this frame's neighbours, and shows nearly its image, with ghosts of what moved.
     """
 
     shape: tuple[int, int]
@@ -105,6 +105,8 @@ def coil_maps(task: Task, settings: MriSettings, findings: Findings) -> Array | 
 
 def _with_maps(task: Task, maps: Array, settings: MriSettings, cancelled: Callable[[], bool]) -> Solved:
     problem, start = task.model(maps, slice(None)), task.previous
+    if task.mixes_times and problem.noise:
+        problem.noise *= _NOISE_OF_MIXED_TIMES
     if (
         task.mixes_times
         and task.centre is not None
@@ -115,7 +117,7 @@ def _with_maps(task: Task, maps: Array, settings: MriSettings, cancelled: Callab
         start = np.sum(maps.conj() * coil_images, axis=-3)
     result, fit = _solve(task, problem, start, settings, cancelled)
     images = result.image.reshape(task.frames, -1, *task.shape).swapaxes(0, 1)
-    if len(images) > 1 and not settings.map_sets:
+    if len(images) > 1 and not (settings.map_sets or task.mixes_times):
         fit = with_ghosts(fit, images, task.phase_axes)
     method = result.parameters | _said_of(maps)
     return Solved(images, method, result.history, fit)

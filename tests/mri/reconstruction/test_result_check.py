@@ -1,0 +1,107 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from recon_server import cs, reconstruct
+from recon_server.mri.reconstruction.result_check import fit_of_solution
+from recon_server.simulators.mri import simulate_cine, simulate_mri
+from support.scans import coil_maps, complex_noise, fft, header, kspace, phantom, readouts, scan, undersampled
+from support.sessions import outcome
+
+K = kspace(phantom(), coils=8, noise=0.002)
+
+
+def verdict(source, **values):
+    instances, summary = outcome(source, **values)
+    said = [warning for warning in summary.warnings if "SUSPECT" in warning]
+    assert instances and all(instance.image.suspect == bool(said) for instance in instances)
+    return " ".join(said)
+
+
+@pytest.mark.parametrize("lines", [None, undersampled(step=2)])
+def test_lines_of_two_objects_are_suspect(lines):
+    other = kspace(np.roll(phantom(), (12, 6), (0, 1)), coils=8, noise=0.002)
+    mixed = np.where(np.random.default_rng(0).random((64, 1)) < 0.5, K, other)
+    assert "no image explains" in verdict(scan(header(), readouts(mixed, lines)))
+    assert not verdict(scan(header(), readouts(K, lines)))
+
+
+def test_ghosts_cannot_hide_in_a_second_set_of_maps():
+    ghosted = fft(coil_maps(8) * phantom()) * np.where(np.arange(64) % 2, 1, 0.3)[:, None]
+    source = scan(
+        header(), readouts(ghosted + 0.002 * complex_noise(K.shape), undersampled(step=2, centre=24)[1:])
+    )
+    assert "no image explains" in verdict(source)
+
+
+def test_a_volume_whose_outer_lines_have_other_coils_is_suspect():
+    clean = simulate_mri(size=32, partitions=16, acceleration=2).scan
+    chunks = list(clean.chunks())
+    for index in (6, 7, 8):
+        chunks[index] = replace(
+            chunks[index],
+            arrays={**chunks[index].arrays, "data": chunks[index].arrays["data"][:, ::-1].copy()},
+        )
+    assert "no image explains" in verdict(replace(clean, chunks=lambda: iter(chunks)))
+
+
+def test_spokes_under_each_others_trajectories_are_suspect():
+    clean = simulate_mri(phantom="brain", size=48, sampling="radial", acceleration=2).scan
+    noise, *spokes = clean.chunks()
+    for index, chunk in enumerate(spokes):
+        paths = np.random.default_rng(index).permutation(chunk.arrays["trajectory"])
+        spokes[index] = replace(chunk, arrays={**chunk.arrays, "trajectory": paths})
+    assert "trajectory_units" in verdict(replace(clean, chunks=lambda: iter([noise, *spokes])))
+
+
+@pytest.mark.parametrize("in_readout", [True, False])
+def test_an_object_that_the_recon_space_cuts_away_is_suspect(in_readout):
+    field = np.pad(phantom(), ((0, 0), (4, 60)))
+    field[:, 32:] = 0
+    sizes = {"matrix": (128, 64) if in_readout else (64, 128), "recon": (64, 64), "recon_fov": (256, 256)}
+    assert "cropped away" in verdict(
+        scan(header(**sizes), readouts(kspace(field if in_readout else field.T, noise=0.002)))
+    )
+    wide = phantom(64, 128)
+    assert not verdict(scan(header(**sizes), readouts(kspace(wide if in_readout else wide.T, noise=0.002))))
+
+
+def test_an_empty_image_is_suspect_but_a_slice_beside_the_body_is_not():
+    assert "nothing stands above the noise" in verdict(scan(header(), readouts(complex_noise((4, 64, 64)))))
+    assert "every pixel is zero" in verdict(scan(header(), readouts(0 * K)))
+    assert not verdict(scan(header(slice=2), readouts(0.002 * complex_noise(K.shape)), readouts(K, slice=1)))
+    assert not verdict(scan(header(), readouts(kspace(phantom(), coils=1, noise=0.5))))
+
+
+@pytest.mark.parametrize("values", [{"weight": 0.3}, {"iterations": 1}, {"solver": "zero-filled"}])
+def test_a_users_own_choice_of_solver_casts_no_suspicion(values):
+    assert not verdict(scan(header(), readouts(K, undersampled(step=2))), **values)
+
+
+@pytest.mark.parametrize("noise", [0, 0.002, 0.15])
+@pytest.mark.parametrize(
+    ("sampling", "acceleration"), [("regular", 1), ("regular", 3), ("poisson", 4), ("spiral", 2)]
+)
+def test_clean_scans_are_not_suspect(sampling, acceleration, noise):
+    assert not verdict(simulate_mri(size=40, sampling=sampling, acceleration=acceleration, noise=noise).scan)
+
+
+def test_breathing_is_not_suspect():
+    assert not verdict(simulate_cine(size=64, phases=4, acceleration=2, breathing=True).scan)
+
+
+@pytest.mark.parametrize("name", ["cardiac_radial_12ch_25spokes.mat", "siemens_prisma_phantom_2echo.h5"])
+def test_real_scans_are_not_suspect(data, name):
+    assert not any(image.suspect for image in reconstruct(data / "mri" / name))
+
+
+def test_the_residual_from_the_gradient_is_the_residual():
+    mask = np.random.default_rng(0).random((16, 16)) < 0.5
+    problem = cs.Problem(
+        cs.CartesianPoints(coil_maps(3, 16, 16), mask), complex_noise((3, 16, 16)) * mask, 0.5
+    )
+    image = complex_noise((16, 16), 1)
+    fit = fit_of_solution(problem, image, problem.gradient(image))
+    assert fit.residual == pytest.approx(problem.residual(image) ** 2, rel=1e-4)
+    assert fit.noise == pytest.approx(3 * mask.sum() * 0.25)
