@@ -25,7 +25,7 @@ _TOLERATED_OFF_GRID, _MOST_UNSTEADY, _BEYOND_UNSTEADINESS, _STRONGEST_SHARE = 0.
 _NOISE_MARGIN = 2.0  # on the noise's energy, which is only estimated, and is not white without a noise scan
 
 _STRIPS, _STRIP_PIXELS, _STRIPS_IN_FIELD = 96, 8, 12  # a strip is short against the coils' own variation
-_LAYERS = 2  # of tissue in one pixel: the object's, and one that folds over it
+_PROFILES = 2
 
 _CROPPED_DENSITY = 3.0  # anatomy may run out of the field, but is not so much brighter there than inside
 _CENTRAL_LINES = 3
@@ -75,7 +75,7 @@ def fit_of_solution(problem: cs.Problem, image: Array, gradient: Array) -> Fit:
     data = inner(problem.data, problem.data)
     residual = data - inner(image, problem.adjoint_data) + inner(image, gradient)
     operator, variance = problem.operator, (problem.noise or 0) ** 2
-    share = max(_TOLERATED_BY_SOLVER, _TOLERATED_PIXELS / min(image.shape[-2:]))
+    share = max(_TOLERATED_BY_SOLVER, _TOLERATED_PIXELS / max(image.shape[-2:]))
     if isinstance(operator, cs.CartesianLines | cs.CartesianPoints):
         return Fit(
             data, residual, problem.data.size * float(operator.mask.mean()) * variance, share**2 * data
@@ -112,20 +112,26 @@ def with_ghosts(fit: Fit, images: Array, phase_axes: tuple[int, ...]) -> Fit:
 def fit_of_coil_images(images: Array, sigma: float) -> Fit:
     """For a plain transform (coil, frame, y, x), which reproduces any data and so has no residual.
 
-    What it must still obey is that the coils see one object: along a short strip of y, the coil images are
-    one pattern times the tissue, or two where it folds over. Lines that disagree smear other places'
-    patterns along y, and these show as further singular values.
+    What it must still obey is that the coils see one object. Along a short strip of y, the coil images are the
+    tissue times a pattern that changes linearly. Near the field's edges tissue may fold over, and any two
+    profiles are allowed. Lines that disagree smear other places' patterns along y, and fit neither.
     """
     coils, frames, rows, columns = images.shape
     length = min(_STRIP_PIXELS, rows // _STRIPS_IN_FIELD)
-    if min(coils, length) <= _LAYERS:
+    if coils == 1 or length <= _PROFILES:
         return Fit()
     frame, top, x = np.random.default_rng(0).integers([frames, rows - length, columns], size=(_STRIPS, 3)).T
     strips = images[:, frame[:, None], top[:, None] + np.arange(length), x[:, None]].transpose(1, 2, 0)
-    values = np.linalg.eigvalsh(strips @ strips.conj().swapaxes(1, 2))
-    noise = _STRIPS * (coils - _LAYERS) * (length - _LAYERS) * sigma**2
+    grams = strips @ strips.conj().swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(grams)
+    tissue = vectors[..., -1]
+    profiles = np.linalg.qr(np.stack([tissue, tissue * np.arange(length, dtype="f")], axis=-1))[0]
+    one_layer = np.einsum("sip,sij,sjp->s", profiles.conj(), grams, profiles).real
+    is_central = np.abs(top + length // 2 - rows // 2) < rows / 6
     data = float(values.sum())
-    return Fit(data, float(values[:, :-_LAYERS].sum()), noise, _TOLERATED_IN_STRIPS**2 * data)
+    explained = float(np.where(is_central, one_layer, values[:, -_PROFILES:].sum(axis=1)).sum())
+    noise = (_STRIPS * (coils - _PROFILES) + is_central.sum()) * (length - _PROFILES) * sigma**2
+    return Fit(data, data - explained, float(noise), _TOLERATED_IN_STRIPS**2 * data)
 
 
 def readout_crop(raw: Lines, columns: int) -> Crop | None:

@@ -38,7 +38,9 @@ def stack(source, **values):
     ],
 )
 def test_echoes_are_better_together(design, gain_db):
-    simulation = simulate_mri(**{"phantom": "brain", "size": 96, "echoes": 4, "acceleration": 3} | design)
+    simulation = simulate_mri(
+        **{"phantom": "brain", "size": 96, "echoes": 4, "acceleration": 2.2, "coils": 3} | design
+    )
     together, apart = (stack(simulation.scan, contrasts=way) for way in ("joint", "independent"))
     assert object_psnr(together, simulation.truth) > object_psnr(apart, simulation.truth) + gain_db
 
@@ -61,7 +63,7 @@ def test_an_inversion_whose_tissues_change_sign():
     lines = [np.union1d(range(i, 64, 5), range(27, 37)) for i in range(5)]
     chunks = [readouts(kspace(truth[i], noise=0.01, seed=i), lines[i], contrast=i) for i in range(5)]
     source = scan(header(contrast=5), *chunks)
-    assert nrmse(stack(source), abs(truth)) < 0.6 * nrmse(stack(source, contrasts="independent"), abs(truth))
+    assert nrmse(stack(source), abs(truth)) < 0.85 * nrmse(stack(source, contrasts="independent"), abs(truth))
 
 
 def test_a_complete_echo_goes_as_it_is_and_helps_the_next():

@@ -20,7 +20,7 @@ WHITE_BAND = (
     [
         {"acceleration": 1},
         {"acceleration": 1, "coils": 1},
-        {"acceleration": 3, "sampling": "regular"},
+        {"acceleration": 3, "sampling": "regular", "size": 96},
         {"acceleration": 3, "sampling": "poisson"},
         {"acceleration": 1, "size": 24, "partitions": 8, "coils": 4},
     ],

@@ -110,4 +110,4 @@ def test_a_phase_series_is_added_and_the_magnitudes_stay(tmp_path, tool):
     assert "PHASE" in dataset.ImageType
     np.testing.assert_allclose(radians, phases[0].image.pixels, atol=2e-3)
     (tmp_path / "phase.dcm").write_bytes(phases[0].dicom)
-    assert not dciodvfy_errors(tool("dciodvfy"), tmp_path / "phase.dcm")
+    assert not dciodvfy_errors(tool, tmp_path / "phase.dcm")

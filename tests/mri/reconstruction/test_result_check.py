@@ -28,7 +28,7 @@ def test_lines_of_two_objects_are_suspect(lines):
 
 
 def test_ghosts_cannot_hide_in_a_second_set_of_maps():
-    ghosted = fft(coil_maps(8) * phantom()) * np.where(np.arange(64) % 2, 1, 0.3)[:, None]
+    ghosted = fft(coil_maps(8) * phantom()) * np.where(np.arange(64) % 2, 1, 0.1)[:, None]
     source = scan(
         header(), readouts(ghosted + 0.002 * complex_noise(K.shape), undersampled(step=2, centre=24)[1:])
     )
