@@ -24,7 +24,7 @@ _PHASE_FROM_CALLS, _BASIS_FROM_CALLS = (0, 6, 16), (0, 2, 4, 6, 9, 12, 16, 20, 2
 _SAMPLED_ROWS = 48
 # Aliasing of the same lines adds up in a strong component, as its signal does. So a component's threshold
 # follows its roughness, though not fully, since that holds texture too. Chosen on brains with 2 to 6 echoes.
-_ROUGHNESS_POWER, _LEAST_ROUGHNESS = 0.8, 0.3
+_ROUGHNESS_POWER, _LEAST_ROUGHNESS = 0.6, 0.3
 
 
 class Contrasts(Transform):

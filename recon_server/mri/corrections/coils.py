@@ -20,7 +20,7 @@ class Mixing:
     """`matrix` is (virtual coil, coil). Mixed data has noise `sigma`, and is the original over `unit`.
 
     `basis` is the part of `matrix` that compresses the whitened coils. `scanned_sigma` is the noise of one
-    readout by the noise scan.
+    readout by the noise scan. Without one, `edge_covariance` is that of the mixed edge of k-space.
     """
 
     matrix: Array
@@ -28,6 +28,7 @@ class Mixing:
     sigma: float
     basis: Array | None = None
     scanned_sigma: float | None = None
+    edge_covariance: Array | None = None
 
     @classmethod
     def of(cls, data: Array, outer_samples: Array, whitening: Whitening | None) -> Self:
@@ -35,9 +36,10 @@ class Mixing:
         # A power of two keeps squares within single precision and changes no digit.
         unit = 2.0 ** math.frexp(max(float(parts.max()), -float(parts.min())))[1]
         mixing = cls((whitening.matrix if whitening else np.eye(len(data))) / unit, unit, 0.0)
-        sigma = estimate_sigma(mixing(outer_samples))
+        edge = mixing(outer_samples)
+        sigma = estimate_sigma(edge)
         if whitening is None:
-            return replace(mixing, sigma=sigma)
+            return replace(mixing, sigma=sigma, edge_covariance=edge @ edge.conj().T / max(edge.shape[1], 1))
         # The data's own figure is an upper bound, and knows of averaging.
         return replace(mixing, sigma=min(sigma, whitening.sigma / unit), scanned_sigma=whitening.sigma / unit)
 
@@ -45,6 +47,14 @@ class Mixing:
     def components(self) -> Array:
         """(virtual coil, whitened coil), with orthonormal rows."""
         return np.eye(len(self.matrix)) if self.basis is None else self.basis
+
+    @property
+    def unevenness(self) -> float:
+        """The most that the virtual coils' mean noise energy can be, over `sigma` squared."""
+        if self.edge_covariance is None or not self.sigma:
+            return 1.0
+        kept = self.components @ self.edge_covariance @ self.components.conj().T
+        return float(kept.diagonal().real.mean() / self.sigma**2)
 
     def variances(self, repeats: Array) -> Array:
         """The noise of samples that are each the mean of so many readouts."""

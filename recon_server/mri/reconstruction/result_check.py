@@ -22,7 +22,8 @@ from recon_server.mri.reconstruction.kspace import Lines, resized
 _TOLERATED_BY_SOLVER, _TOLERATED_IN_STRIPS, _TOLERATED_PIXELS = 0.05, 0.03, 3.5
 # Off the grid, gradient errors and off-resonance add to that. A sound in vivo radial scan leaves 25 %.
 _TOLERATED_OFF_GRID, _MOST_UNSTEADY, _BEYOND_UNSTEADINESS, _STRONGEST_SHARE = 0.1, 0.4, 1.4, 0.02
-_NOISE_MARGIN = 2.0  # on the noise's energy, which is only estimated, and is not white without a noise scan
+_NOISE_MARGIN = 2.0  # on the noise's energy, which is only estimated
+_MOST_UNEVENNESS = 6.0  # without a noise scan: beyond this, the edge of k-space holds signal and not noise
 
 _STRIPS, _STRIP_PIXELS, _STRIPS_IN_FIELD = 96, 8, 12  # a strip is short against the coils' own variation
 _PROFILES = 2
@@ -112,8 +113,8 @@ def with_ghosts(fit: Fit, images: Array, phase_axes: tuple[int, ...]) -> Fit:
 def fit_of_coil_images(images: Array, sigma: float) -> Fit:
     """For a plain transform (coil, frame, y, x), which reproduces any data and so has no residual.
 
-    What it must still obey is that the coils see one object. Along a short strip of y, the coil images are the
-    tissue times a pattern that changes linearly. Near the field's edges tissue may fold over, and any two
+    What it must still obey is that the coils see one object. Along a short strip of y, the coil images are
+    the tissue times a pattern that changes linearly. Near the field's edges tissue may fold over, and any two
     profiles are allowed. Lines that disagree smear other places' patterns along y, and fit neither.
     """
     coils, frames, rows, columns = images.shape
@@ -131,7 +132,8 @@ def fit_of_coil_images(images: Array, sigma: float) -> Fit:
     data = float(values.sum())
     explained = float(np.where(is_central, one_layer, values[:, -_PROFILES:].sum(axis=1)).sum())
     noise = (_STRIPS * (coils - _PROFILES) + is_central.sum()) * (length - _PROFILES) * sigma**2
-    return Fit(data, data - explained, float(noise), _TOLERATED_IN_STRIPS**2 * data)
+    share = max(_TOLERATED_IN_STRIPS, _TOLERATED_PIXELS / 2 / rows)
+    return Fit(data, data - explained, float(noise), share**2 * data)
 
 
 def readout_crop(raw: Lines, columns: int) -> Crop | None:
@@ -143,7 +145,9 @@ def readout_crop(raw: Lines, columns: int) -> Crop | None:
     return Crop(float(profile.sum()), float(resized(profile, columns, 0).sum()), columns / len(profile))
 
 
-def check_fit(fit: Fit, is_cartesian: bool, findings: Findings) -> None:
+def check_fit(fit: Fit, unevenness: float, is_cartesian: bool, findings: Findings) -> None:
+    """`unevenness` is the coils' mean noise energy over that of the quietest, which `fit` has counted."""
+    fit = replace(fit, noise=fit.noise * max(1.3 * min(unevenness, _MOST_UNEVENNESS) / _NOISE_MARGIN, 1))
     if fit.is_poor:
         causes = (
             "wrong line counters or centre, reference lines of another slice (maps=none), "

@@ -13,6 +13,7 @@ from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image
 from recon_server.cs.transforms import TRANSFORMS, temporal
 from recon_server.cs.transforms.contrasts import Contrasts
+from recon_server.cs.transforms.oriented import OrientedWavelet
 from recon_server.cs.transforms.patch_groups import PatchGroups
 from recon_server.cs.transforms.spatiotemporal import Spatiotemporal
 from recon_server.mri.reconstruction import espirit
@@ -27,10 +28,11 @@ _TEMPORAL: dict[str, Callable[[tuple[int, ...]], cs.Transform]] = {
     "temporal-fft": temporal.TemporalFourier,
     "temporal-tv": temporal.TemporalVariation,
 }
-# Regular undersampling converges slowly, in small steps. A cine starts much nearer, from its time average.
-_TOLERANCE, _JOINT_TOLERANCE = 3e-4, 1e-3
+_TOLERANCE = 3e-4  # where steps are small, as fista's are
+# In units of 1 / ‖A‖². The extra 15 % gives a faint lesion a point of contrast; noisy scans lose 0.05 dB.
+_LAST_STEP = 1.15
 # Maps from a mix of moving frames err, which acts like more noise. Chosen on a heart at R 3.
-_NOISE_OF_MIXED_TIMES = 1.8
+_NOISE_OF_MIXED_TIMES = 2.2
 _FITTING_STEPS = 10
 _REFINEMENT: dict[str, Any] = {"shrinkage": "wiener", "continuation": False, "iterations": 24}
 
@@ -166,9 +168,7 @@ def _solve(
     cancelled: Callable[[], bool],
 ) -> tuple[cs.Result, Fit]:
     shape, options = problem.operator.shape, _with_prior(settings, task)
-    prior = (
-        Contrasts(shape, cs.UndecimatedWavelet(shape)) if task.contrasts else _own_transform(shape, options)
-    )
+    prior = Contrasts(shape, OrientedWavelet(shape)) if task.contrasts else _own_transform(shape, options)
     if task.contrasts:  # their mean is like none of them
         problem.start = None
     if previous is not None and previous.size == np.prod(shape):
@@ -180,9 +180,9 @@ def _solve(
     fit = fit_of_solution(problem, result.image, gradient)
     if fit.is_poor and any(settings.given(key) not in (None, "auto") for key in cs.Options.model_fields):
         fit = _best_fit(problem, result.image)
-    if options.solver == "auto":
+    if settings.solver == "auto":
         # Ending on a data step gives faint, small features back the contrast that the last shrinkage took.
-        gradient *= -1 / problem.lipschitz
+        gradient *= -(_LAST_STEP if task.frames == 1 else 1) / problem.lipschitz
         result = replace(result, image=problem.constrain(np.add(result.image, gradient, out=gradient)))
     return result, fit
 
@@ -197,16 +197,22 @@ def _with_prior(options: MriSettings, task: Task) -> MriSettings:
     """The transform, shrinkage and tolerance that suit the frames, where the user has set none."""
     frames = task.frames
     if task.contrasts:
-        return options.with_defaults(transform="contrasts", shrinkage="wiener", tolerance=_TOLERANCE)
+        options = options.with_defaults(transform="contrasts")
+    if task.contrasts or task.mixes_times:  # both go on gaining where a single image has settled
+        options = options.with_defaults(tolerance=_TOLERANCE)
     if frames > 1 and cs.SOLVERS.get(options.solver, cs.SOLVERS["fista"]).sparse:
         options = options.with_defaults(
             transform="spatiotemporal" if options.solver == "auto" else "temporal-fft"
         )
     if frames == 1 and options.has_temporal_transform:
         raise ProtocolError(f"the transform {options.transform} needs several frames that are solved jointly")
-    if options.solver == "auto" and options.transform in (None, "ti-wavelet", "spatiotemporal"):
-        tolerance = _JOINT_TOLERANCE if frames > 1 else _TOLERANCE
-        options = options.with_defaults(shrinkage="wiener", tolerance=tolerance)
+    if options.solver != "auto":
+        return options
+    options = options.with_defaults(transform="ti-wavelet" if options.wavelet else "oriented-wavelet")
+    if options.transform in ("oriented-wavelet", "spatiotemporal", "contrasts"):
+        return options.model_copy(update={"solver": "inertial"}).with_defaults(shrinkage="wiener")
+    if options.transform == "ti-wavelet":
+        return options.with_defaults(shrinkage="wiener", tolerance=_TOLERANCE)
     return options
 
 

@@ -125,7 +125,12 @@ class MriUnit(Acquired, WorkUnit):
         is_whole_scan = all(self.encoding.count(counter) == 1 for counter in counters)
         noise_energy = images.components * (formed.mixing.sigma * formed.mixing.unit) ** 2
         result_check.check_not_empty(images.magnitude, noise_energy if is_whole_scan else None, findings)
-        result_check.check_fit(formed.solved.fit, next(iter(self.frames[0])).trajectory is None, findings)
+        result_check.check_fit(
+            formed.solved.fit,
+            formed.mixing.unevenness,
+            next(iter(self.frames[0])).trajectory is None,
+            findings,
+        )
         for crop in filter(None, (formed.crop, images.crop)):
             result_check.check_crop(crop, findings)
 

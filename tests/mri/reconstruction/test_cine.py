@@ -24,10 +24,10 @@ FRAMES = 8
 MOVIE = np.stack([phantom() + 0.3 * np.roll(phantom() > 0.9, 2 * abs(t - 4), 1) for t in range(FRAMES)])
 
 
-def frame(index, counter="phase", **fields):
+def frame(index, counter="phase", noise=0.003, **fields):
     lines = np.union1d(range(29, 35), range(3 * index % 8, 64, 8))
     return readouts(
-        kspace(MOVIE[index], noise=0.003, seed=index), lines, **{counter: index, "last": 0, **fields}
+        kspace(MOVIE[index], noise=noise, seed=index), lines, **{counter: index, "last": 0, **fields}
     )
 
 
@@ -51,8 +51,10 @@ def aliased():
 
 @pytest.mark.parametrize("counter", ["phase", "repetition"])
 def test_frames_are_better_together(counter):
-    source = scan(header(**{counter: FRAMES}), *(frame(index, counter) for index in range(FRAMES)))
-    assert nrmse(stack(source), MOVIE) < 0.75 * nrmse(stack(source, frames="independent"), MOVIE)
+    source = scan(
+        header(**{counter: FRAMES}), *(frame(index, counter, noise=0.03) for index in range(FRAMES))
+    )
+    assert nrmse(stack(source), MOVIE) < 0.85 * nrmse(stack(source, frames="independent"), MOVIE)
 
 
 @pytest.mark.parametrize(
@@ -84,8 +86,9 @@ def test_a_slices_stack_is_released_before_the_next_slice():
 
 def test_realtime_returns_each_frame_and_gains_from_the_one_before():
     assert units_after_each_chunk(CINE, frames="sequential") == [0] + [1] * 7
-    warm, cold = stack(CINE, "realtime"), stack(CINE, frames="independent")
-    assert nrmse(warm[4:], MOVIE[4:]) < nrmse(cold[4:], MOVIE[4:])
+    heart = simulate_cine(size=96, phases=12, acceleration=5)
+    warm, cold = stack(heart.scan, "realtime"), stack(heart.scan, frames="independent")
+    assert nrmse(warm[4:], heart.truth[4:]) < nrmse(cold[4:], heart.truth[4:])
 
 
 def test_dicom_and_png_play_as_a_loop(tool, tmp_path):

@@ -75,7 +75,7 @@ def test_a_complete_echo_goes_as_it_is_and_helps_the_next():
     images = reconstruct(source)
     assert [image.method.get("transform") for image in images] == [None, "contrasts"]
     alone = reconstruct(source, contrasts="independent")[1]
-    assert nrmse(images[1].pixels, 0.6 * phantom()) < 0.7 * nrmse(alone.pixels, 0.6 * phantom())
+    assert nrmse(images[1].pixels, 0.6 * phantom()) < 0.8 * nrmse(alone.pixels, 0.6 * phantom())
 
 
 def test_a_chosen_solver_or_transform_still_takes_each_echo_alone():

@@ -20,7 +20,7 @@ WHITE_BAND = (
     [
         {"acceleration": 1},
         {"acceleration": 1, "coils": 1},
-        {"acceleration": 3, "sampling": "regular", "size": 96},
+        {"acceleration": 3, "sampling": "regular"},
         {"acceleration": 3, "sampling": "poisson"},
         {"acceleration": 1, "size": 24, "partitions": 8, "coils": 4},
     ],
@@ -32,7 +32,7 @@ def test_repeated_scans_vary_by_one(design):
         chunks = [_noisy(chunk, 100 * repeat + number) for number, chunk in enumerate(clean.scan.chunks())]
         result = reconstruct(scan(clean.scan.header.text, *chunks), "snr")
         images.append([image.pixels for image in result if "SNR" in image.attributes["ImageType"]])
-    tissue = clean.truth > 0.25 * clean.truth.max()
+    tissue = clean.truth > 0.15 * clean.truth.max()
     assert np.sqrt(np.var(images, axis=0, ddof=1)[tissue].mean()) == pytest.approx(1, abs=0.05)
 
 

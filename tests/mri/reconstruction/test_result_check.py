@@ -6,7 +6,7 @@ import pytest
 from recon_server import cs, reconstruct
 from recon_server.mri.reconstruction.result_check import fit_of_solution
 from recon_server.simulators.mri import simulate_cine, simulate_mri
-from support.scans import coil_maps, complex_noise, fft, header, kspace, phantom, readouts, scan, undersampled
+from support.scans import coil_maps, complex_noise, header, kspace, phantom, readouts, scan, undersampled
 from support.sessions import outcome
 
 K = kspace(phantom(), coils=8, noise=0.002)
@@ -28,17 +28,17 @@ def test_lines_of_two_objects_are_suspect(lines):
 
 
 def test_ghosts_cannot_hide_in_a_second_set_of_maps():
-    ghosted = fft(coil_maps(8) * phantom()) * np.where(np.arange(64) % 2, 1, 0.1)[:, None]
-    source = scan(
-        header(), readouts(ghosted + 0.002 * complex_noise(K.shape), undersampled(step=2, centre=24)[1:])
-    )
+    k = kspace(np.roll(phantom(), 6, 1), coils=8, noise=0.002)
+    k[:, 1::2] = k[:, 1::2, ::-1]
+    source = scan(header(), readouts(k, undersampled(step=3, centre=24)))
+    assert reconstruct(source)[0].method["map_sets"] == 2
     assert "no image explains" in verdict(source)
 
 
-def test_a_volume_whose_outer_lines_have_other_coils_is_suspect():
-    clean = simulate_mri(size=32, partitions=16, acceleration=2).scan
+def test_a_volume_some_of_whose_partitions_have_other_coils_is_suspect():
+    clean = simulate_mri(size=48, partitions=16, acceleration=2, noise=0.002, coils=4).scan
     chunks = list(clean.chunks())
-    for index in (6, 7, 8):
+    for index in (8, 10, 12):
         chunks[index] = replace(
             chunks[index],
             arrays={**chunks[index].arrays, "data": chunks[index].arrays["data"][:, ::-1].copy()},
@@ -85,6 +85,12 @@ def test_a_users_own_choice_of_solver_casts_no_suspicion(values):
 )
 def test_clean_scans_are_not_suspect(sampling, acceleration, noise):
     assert not verdict(simulate_mri(size=40, sampling=sampling, acceleration=acceleration, noise=noise).scan)
+
+
+@pytest.mark.parametrize("acceleration", [1, 2])
+def test_loud_and_uneven_noise_is_not_suspect_without_a_noise_scan(acceleration):
+    noise = complex_noise(K.shape) * np.geomspace(0.03, 0.15, 8)[:, None, None]
+    assert not verdict(scan(header(), readouts(K + noise, undersampled(step=acceleration))))
 
 
 def test_breathing_is_not_suspect():
