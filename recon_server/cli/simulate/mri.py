@@ -39,6 +39,10 @@ def mri(
         bool, typer.Option("--vary-lines", help="Other lines in each echo and set.")
     ] = False,
     vendor: Vendor = "",
+    spoil: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Misdescribe or spoil the scan; a wrong name lists them all."),
+    ] = None,
     seed: Seed = 0,
     pace: Pace = 1,
     protocol: ProtocolName = "auto",
@@ -46,6 +50,7 @@ def mri(
 ) -> None:
     """An undersampled multi-coil MRI scan of a still phantom."""
     from recon_server.simulators.mri import simulate_mri
+    from recon_server.simulators.spoiling_mri import spoiled
 
     shared = {"size": size, "coils": coils, "slices": slices, "acceleration": acceleration, "noise": noise}
     decay = {"echoes": echoes, "echo_spacing_ms": echo_spacing_ms, "t2_ms": t2_ms, "vary_lines": vary_lines}
@@ -53,7 +58,7 @@ def mri(
     simulation = simulate_mri(
         phantom=phantom, partitions=partitions, sampling=sampling, seed=seed, **shared, **decay, **phase
     )
-    emit(simulation, output, to, pace, protocol, assignments)
+    emit(spoiled(simulation, spoil or [], seed), output, to, pace, protocol, assignments)
 
 
 @app.command()

@@ -38,7 +38,7 @@ def test_ghosts_cannot_hide_in_a_second_set_of_maps():
 def test_a_volume_some_of_whose_partitions_have_other_coils_is_suspect():
     clean = simulate_mri(size=48, partitions=16, acceleration=2, noise=0.002, coils=4).scan
     chunks = list(clean.chunks())
-    for index in (8, 10, 12):
+    for index in (4, 6, 8, 10, 12, 14):
         chunks[index] = replace(
             chunks[index],
             arrays={**chunks[index].arrays, "data": chunks[index].arrays["data"][:, ::-1].copy()},
