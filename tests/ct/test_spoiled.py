@@ -1,0 +1,111 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from recon_server.core.protocol import Protocol
+from recon_server.service.modalities import open_scan
+from recon_server.simulators import spoiling_ct
+from support.paths import ROOT
+from support.sessions import outcome
+
+HALF_TURN, SPARSE, FULL_TURN, FAN, SHORT_FAN, LOW_DOSE = 0, 2, 3, 4, 5, 7
+_clean_errors = {}
+
+
+def run(design, traits, folder):
+    """(error, all warnings as one text, images)."""
+    trial = spoiling_ct.trial(spoiling_ct.DESIGNS[design], traits, 3, folder)
+    instances, summary = outcome(open_scan(trial.source, Protocol(values=trial.keys)), **trial.keys)
+    assert summary.error is None
+    images = [instance.image for instance in instances]
+    return trial.error(images) / trial.allowance, " ".join(summary.warnings), images
+
+
+def clean_error(design, folder):
+    if design not in _clean_errors:
+        _clean_errors[design], warnings, _ = run(design, (), folder)
+        assert not warnings and _clean_errors[design] < 0.15
+    return _clean_errors[design]
+
+
+@pytest.mark.parametrize(
+    ("trait", "design", "words"),
+    [
+        ("beam_lost", HALF_TURN, "3 views that are dark"),
+        ("dark_first_view", HALF_TURN, "dark (0)"),
+        ("no_sample_in_first_view", HALF_TURN, "blank (0)"),
+        ("unmeasured_views_are_zeros", FAN, "dark (215, 216"),
+        ("shutter_half_closed", SPARSE, "out of line"),
+        ("frame_from_another_angle", HALF_TURN, "out of line with the neighbouring ones (24)"),
+        ("zingers", HALF_TURN, ""),
+        ("zingers", SPARSE, ""),
+        ("faint_zingers", HALF_TURN, ""),
+        ("zinger_in_a_flat", HALF_TURN, ""),
+        ("speck_on_scintillator", HALF_TURN, ""),
+        ("beam_flickers", HALF_TURN, ""),
+        ("beam_tilted_after_flats", HALF_TURN, ""),
+        ("shorter_exposure_than_flats", HALF_TURN, ""),
+        ("offset_detector", FULL_TURN, ""),
+        ("turns_backwards", SHORT_FAN, ""),
+        ("turns_backwards", LOW_DOSE, ""),
+        ("fan_turns_the_other_way", SHORT_FAN, "rotation reversed"),
+        ("logged_with_flats_of_one", HALF_TURN, ""),
+        ("normalised_with_the_old_flats", HALF_TURN, ""),
+        ("transmission_alone", HALF_TURN, ""),
+        ("flats_and_darks_exchanged", HALF_TURN, "exchanged"),
+        ("no_theta", HALF_TURN, ""),
+        ("nxtomo_with_distances", FAN, ""),
+        ("lengths_without_units", FAN, ""),
+        ("bitshuffle_filter", HALF_TURN, ""),
+        ("signed_angles_in_names", FULL_TURN, ""),
+        ("sample_named_white", HALF_TURN, ""),
+        ("flats_and_darks_in_one_subfolder", HALF_TURN, ""),
+        ("preview_among_the_files", HALF_TURN, "left out 1 of the TIFF files"),
+        ("a_file_is_missing", HALF_TURN, "lack 1 files"),
+        ("one_numbered_series", HALF_TURN, "6 flats and 6 darks"),
+        ("angles_also_cover_the_flats", HALF_TURN, ""),
+    ],
+)
+def test_a_spoiled_scan_comes_out_right(trait, design, words, tmp_path):
+    bound = 1.3 * clean_error(design, tmp_path)
+    error, warnings, images = run(design, [trait], tmp_path)
+    assert error < bound and not any(image.suspect for image in images)
+    assert words in warnings if words else not warnings
+
+
+@pytest.mark.parametrize(
+    ("trait", "design", "words"),
+    [
+        ("arc_halved_or_doubled", FULL_TURN, "far better than the stated 179°; correct angle_range"),
+        ("arc_a_tenth_short", HALF_TURN, "far better than the stated 161°"),
+        ("angles_in_another_order", HALF_TURN, "in another order"),
+        ("stage_wobbles", HALF_TURN, "may have moved"),
+        ("fan_stated_as_parallel", FAN, "a fan from about 192 pixels away"),
+        ("fan_stated_as_parallel", SHORT_FAN, "source_axis_mm"),
+        ("center_from_another_scan", FULL_TURN, "the views put the axis at column 48.8"),
+    ],
+)
+def test_wrong_geometry_is_told(trait, design, words, tmp_path):
+    _, warnings, (image,) = run(design, [trait], tmp_path)
+    assert words in warnings and (image.suspect or "center" in trait)
+
+
+def test_the_angle_may_come_before_the_number_in_interlaced_names(tmp_path):
+    error, warnings, _ = run(HALF_TURN, ["interlaced_views", "angle_before_the_number"], tmp_path)
+    assert error < 1.3 * clean_error(HALF_TURN, tmp_path) and not warnings
+
+
+def test_a_sample_in_a_wide_cell_is_not_inverted(tmp_path):
+    _, warnings, (image,) = run(HALF_TURN, ["transmission_in_a_wide_cell"], tmp_path)
+    _, _, (clean,) = run(HALF_TURN, (), tmp_path)
+    middle = np.s_[12:-12, 12:-12]
+    assert np.corrcoef(image.pixels[middle].ravel(), clean.pixels[middle].ravel())[0, 1] > 0.9
+    assert "signal" in warnings
+
+
+def test_the_benchmarks_quick_run_finds_nothing_silently_wrong():
+    command = [sys.executable, ROOT / "benchmarks/spoiled.py", "--modality", "ct", "--quick"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0 and "16 traits alone" in done.stdout, done.stdout + done.stderr
