@@ -33,8 +33,8 @@ class Acquisition(BaseModel):
     center: float | None = Field(None, description="the zero-based detector column of the axis")
     pixel_mm: Length | None = Field(None, description="the pitch of the detector's columns")
     row_mm: Length | None = Field(None, description="the pitch of its rows, if that differs")
-    source_axis_mm: Length | None = Field(None, description="fan beam: from the source to the axis")
-    source_detector_mm: Length | None = Field(None, description="fan beam: from the source to the detector")
+    source_axis_mm: Length | None = Field(None, description="fan or cone: from the source to the axis")
+    source_detector_mm: Length | None = Field(None, description="from the source to the detector")
     beam: Literal["fan", "cone"] | None = Field(
         None, description="fan takes each row as a flat fan; otherwise it is a cone where the cone matters"
     )
@@ -102,6 +102,9 @@ class CtSettings(Acquisition, Settings):
     mask: str | None = Field(None, description="the contour as a .png, .tif or .npy of the image's size")
     nonnegative: bool = Field(True, description="forbid negative attenuation in iterative solvers")
     size: int | None = Field(None, ge=2, description="pixels along the image's side; otherwise the columns")
+    slab: int | None = Field(
+        None, ge=1, description="cone beam: slices in a work unit; otherwise as many as fit in memory"
+    )
     water_per_mm: Length | None = Field(None, description="water's attenuation, for Hounsfield units")
 
     @field_validator("angles_file", "flats", "darks", "mask", mode="before")

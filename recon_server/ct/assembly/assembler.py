@@ -1,20 +1,22 @@
 """Decides when a scan's rows can go: `Rows` holds them, a `Survey` measures, a `Cutter` makes units."""
 
-import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 from recon_server.core.errors import InputError
 from recon_server.core.findings import Findings
 from recon_server.core.modality import Assembler, Context, WorkUnit
 from recon_server.core.scan import Chunk
+from recon_server.ct.assembly import cone_axis
 from recon_server.ct.assembly.cutting import Cutter, Slices
 from recon_server.ct.assembly.layout import Layout
-from recon_server.ct.assembly.rows import Rows
+from recon_server.ct.assembly.rows import Row, Rows
+from recon_server.ct.assembly.slabs import Slabs
 from recon_server.ct.assembly.survey import Survey, surveyed
+from recon_server.ct.formats import beam
 from recon_server.ct.formats.header import CtHeader
 from recon_server.ct.settings import CtSettings
 
-_WIDEST_CONE = math.radians(2)
 _BYTES_PER_SAMPLE = 100  # what the corrections of one row take
 _BYTES_PER_PIXEL = 60  # what FBP takes
 _BYTES_PER_WITNESS = 24  # and what the survey keeps of each other row
@@ -31,19 +33,15 @@ class CtAssembler(Assembler):
         context.require("scan_memory_bytes", _BYTES_PER_SAMPLE * samples + _BYTES_PER_PIXEL * pixels)
         findings = Findings()
         self._layout = Layout.of(header, settings, findings)
-        context.report(findings)
         header = self._layout.header
+        self._is_cone = beam.is_cone(header, findings)
+        context.report(findings)
         self._rows = Rows(header, self._layout.size, context)
-        self._cutter = self._cutter_for(self._layout)
+        layout, rows = self._layout, self._rows
+        self._cutter: Cutter = Slabs(layout, rows, context) if self._is_cone else Slices(layout, rows)
         self._leads = header.lead_rows
         self._survey: Survey | None = None
         self.expected_images = len(header.wanted_rows) if settings.reconstruct else 0
-
-    def _cutter_for(self, layout: Layout) -> Cutter:
-        header = layout.header
-        if header.rows * header.voxel_mm[1] / header.voxel_mm[0] / header.source_pixels > 2 * _WIDEST_CONE:
-            self._context.warn("each row is taken as a flat fan, so slices far from the cone's middle blur")
-        return Slices(layout, self._rows)
 
     @property
     def held_bytes(self) -> int:
@@ -85,7 +83,8 @@ class CtAssembler(Assembler):
 
     def _release(self, touched: Iterable[int]) -> Iterator[WorkUnit]:
         while self._survey is None:
-            if not all(map(self._rows.is_whole, self._witnesses())):
+            needed = range(self._layout.header.rows) if self._is_cone else self._witnesses()
+            if not all(map(self._rows.is_whole, needed)):
                 return
             yield from self._try_lead()
             touched = self._rows.waiting()
@@ -100,17 +99,23 @@ class CtAssembler(Assembler):
     def _try_lead(self) -> Iterator[WorkUnit]:
         """Survey the next lead row. It is the first slice if it shows the object, or is the last."""
         waiting, findings = set(self._rows.waiting()), Findings()
-        rows = {at: self._layout.selected(self._rows.peek(at)) for at in self._witnesses() if at in waiting}
+        rows = {at: self._peek(at) for at in self._witnesses() if at in waiting}
         number = self._leads.pop(0)
         row = rows[number]
         self._reserve((_BYTES_PER_SAMPLE + _BYTES_PER_WITNESS * (len(rows) - 1)) * row.values.size)
-        self._survey = surveyed(rows, self._layout, findings, is_last=not self._leads)
+        axes = partial(cone_axis.in_bands, self._peek, sorted(waiting), self._layout.header)
+        self._survey = surveyed(
+            rows, self._layout, findings, not self._leads, axes if self._is_cone else None
+        )
         if self._survey is None:
             return
         if self._settings.mask and row.mask is None:
             findings.warn("mask names a file, which a server does not open; send the contour as a mask chunk")
         self._context.report(findings)
         yield from self._cutter.units([number], self._survey)
+
+    def _peek(self, row: int) -> Row:
+        return self._layout.selected(self._rows.peek(row))
 
     def _within_limits(self, units: Iterable[WorkUnit]) -> Iterator[WorkUnit]:
         for unit in units:

@@ -1,7 +1,7 @@
 """Settles from a few rows what holds for all: the kind of values, the bad views, the axis and the noise."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -46,8 +46,17 @@ class Survey:
     suspicions: tuple[str, ...] = ()
 
 
-def surveyed(rows: Mapping[int, Row], layout: Layout, findings: Findings, is_last: bool) -> Survey | None:
-    """The first of `rows` is the lead. None if it shows no object, unless it `is_last` that may lead."""
+def surveyed(
+    rows: Mapping[int, Row],
+    layout: Layout,
+    findings: Findings,
+    is_last: bool,
+    cone_axes: Callable[[Recipe, Array], dict[int, Axis]] | None = None,
+) -> Survey | None:
+    """The first of `rows` is the lead. None if it shows no object, unless it `is_last` that may lead.
+
+    A cone's rows are no true sinograms, so `cone_axes` finds its axis, and their moments are not judged.
+    """
     lead, header = next(iter(rows)), layout.header
     recipe = _recipe(rows[lead], layout, findings)
     recipe = _without_dark_views(rows[lead], recipe, findings)
@@ -66,11 +75,12 @@ def surveyed(rows: Mapping[int, Row], layout: Layout, findings: Findings, is_las
     ordered = {number: _in_order(one, angles, layout) for number, one in seen.items()}
     least = GRAZING * seen[thickest].values.sum()
     thick = [number for number, one in visible.items() if one.values.sum() >= least or number == thickest]
-    found = {number: find_axis(*ordered[number]) for number in thick}
+    found = cone_axes(recipe, angles) if cone_axes else {at: find_axis(*ordered[at]) for at in thick}
     line, is_settled = _axis_line(found, lead, layout, findings)
     sinogram, geometry = ordered[thickest]
     witness = replace(geometry, center=float(np.clip(line.at(thickest), 0, header.columns - 1)))
-    moments = consistency.moments_of(sinogram, witness)
+    moments = None if cone_axes else consistency.moments_of(sinogram, witness)
+    together = header.rows if cone_axes else 0
     truncated = shadow.is_truncated(sinogram)
     if truncated:
         verdicts.of_truncation(witness, layout.size, findings)
@@ -83,7 +93,7 @@ def surveyed(rows: Mapping[int, Row], layout: Layout, findings: Findings, is_las
         truncated=truncated,
         axis=line,
         each_row_checks_axis=not is_settled and header.center is None and header.rows > 2,
-        is_noisy=bool(visible) and choice.is_noisy(sinogram, witness, layout.settings, findings),
+        is_noisy=bool(visible) and choice.is_noisy(sinogram, witness, layout.settings, findings, together),
         shadow_sum=float(sinogram.sum(axis=1).mean()) if visible else 0.0,
         disagreement=moments.disagreement if moments else 0.0,
         suspicions=verdicts.of_geometry(sinogram, witness, moments) if visible else (),

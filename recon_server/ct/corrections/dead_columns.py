@@ -15,7 +15,7 @@ _ROUGHER = 3.0  # than the median of the surroundings: worth trying to bridge
 _MOST_LEFT = 0.25  # of the roughness, after bridging a true defect
 _LEAST_VIEWS = 0.45  # the share of the views in which a defect must show
 _STEADY = 2.5  # of what interpolating its neighbours would get wrong
-_WALL_TAIL = 0.2  # of a thin wall's peak, its shadow keeps at least this just inside it
+_MOST_KINK = 0.15  # of a defect's height; tubes with walls of 1 to 10 pixels have more
 
 
 def bridge(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
@@ -50,8 +50,7 @@ def defective_columns(sinogram: Array) -> Array:
             starts = range(column - width + 1, column + 1)
             left, start = min((_left_after_bridging(views, start, width), start) for start in starts)
             if left < _MOST_LEFT:
-                around = views[:, start - 4 : start + width + 4]
-                bad[start : start + width] = not (_is_wall(around) or _is_wall(around[:, ::-1]))
+                bad[start : start + width] = _sides_line_up(views[:, start - 3 : start + width + 3])
                 break
     return bad[_BORDER:-_BORDER]
 
@@ -61,7 +60,8 @@ def _left_after_bridging(views: Array, start: int, width: int) -> float:
     patch = views[:, start - 2 : start + width + 2].copy()
     before = np.abs(np.diff(patch, 2, axis=1)).mean(axis=1)
     steps = np.diff(patch[:, 1:-1], axis=1)
-    turns_back = (steps.min(axis=1) < 0) & (steps.max(axis=1) > 0)  # as a centred object's edge does not
+    # A defect goes out and comes back, which the edge of a centred object does not.
+    turns_back = np.minimum(steps.max(axis=1), -steps.min(axis=1)) > _MOST_KINK * np.abs(steps).max(axis=1)
     patch[:, 1:-1] = np.linspace(patch[:, 1], patch[:, -2], width + 2, axis=1)
     after = np.abs(np.diff(patch, 2, axis=1)).mean(axis=1)
     # A wall that is nearly centred lingers in one column, but only for some of the views.
@@ -69,14 +69,15 @@ def _left_after_bridging(views: Array, start: int, width: int) -> float:
     return float(after.sum() / before.sum()) if is_lasting else 1.0
 
 
-def _is_wall(views: Array) -> bool:
-    """Whether a peak, with four columns on each side, is a centred tube's wall whose inside is to the right.
+def _sides_line_up(views: Array) -> bool:
+    """Whether the three columns on each side of a run continue each other, as they do round a defect.
 
-    Rays just inside a wall still cross it at a slant, so its shadow has a tail there; a defect has none.
+    The shadow of a centred tube also peaks in one place, but it is steep outside and trails off inside.
     """
-    roughness = np.abs(np.diff(views[:, 3:-3], 2, axis=1)).sum(axis=1)
-    profile = views[roughness >= np.median(roughness)].mean(axis=0)
-    outside = profile[1] + (profile[2] - profile[0]) / 2 * (np.arange(len(profile)) - 1)
-    above = profile - outside
-    peak, near, far = above[4:-4].max(), above[-4], above[-1]
-    return bool(peak > 0 and near > _WALL_TAIL * peak and near > far > -_WALL_TAIL * peak)
+    roughness = np.abs(np.diff(views[:, 2:-2], 2, axis=1)).sum(axis=1)
+    worst = views[roughness >= np.median(roughness)]
+    places = np.arange(views.shape[1])
+    sides = np.r_[:3, len(places) - 3 : len(places)]
+    lines = np.polyval(np.polyfit(sides, worst[:, sides].T, 1), places[:, None]).T
+    excess = np.abs(worst - lines)[:, 3:-3].max(axis=1).mean()
+    return bool(np.ptp((worst - lines).mean(axis=0)[sides]) < _MOST_KINK * excess)

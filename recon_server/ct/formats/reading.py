@@ -16,8 +16,10 @@ from recon_server.core.scan import Scan
 from recon_server.cs.arrays import Array
 from recon_server.ct.formats import (
     array_files,
+    beam,
     data_exchange,
     nxtomo,
+    scanners,
     series,
     side_files,
     tiff_files,
@@ -36,6 +38,8 @@ _TELLING_KEYS = {
 
 
 def recognise(path: Path, values: Mapping[str, Any]) -> Match:
+    if scanners.describes(path):
+        return Match.CERTAIN
     if path.is_dir():
         return Match.LIKELY if tiff_files.tiffs_in(path) else Match.NO
     if tiff_files.is_tiff(path):
@@ -83,6 +87,9 @@ def read(path: Path, settings: CtSettings) -> Scan:
     if len(rows) < height:
         stated["detector_rows"] = height
     header = CtHeader.of(stated, "the file").under(settings)
+    if (seeing := beam.rows_to_read(header)) != rows:
+        slices, rows = (rows.start, rows.stop), seeing
+        header = header.model_copy(update={"slices": slices, "first_row": rows.start, "rows": len(rows)})
     findings.assumptions += [guess for guess in stack.assumed if not getattr(settings, guess.key, None)]
     cropped = Stack({kind: found.cropped(rows) for kind, found in stack.frames.items()})
     return findings.attached_to(as_scan(cropped, header, mask))
@@ -140,6 +147,8 @@ def _with_mask(stack: Stack, settings: CtSettings) -> tuple[Stack, Array | None]
 def _stack(path: Path, settings: CtSettings, listed: list[float] | None, findings: Findings) -> Stack:
     """`listed` are the angles that the protocol lists, if any."""
     angles = len(listed or ())
+    if scanners.describes(path):
+        return scanners.read(path, findings)
     if path.is_dir():
         return _folder(path, settings, listed, findings)
     if tiff_files.is_tiff(path):

@@ -4,6 +4,7 @@ import numpy as np
 
 from recon_server.core.errors import ProtocolError
 from recon_server.core.image import Image, Plane, Series
+from recon_server.cs.arrays import Array
 from recon_server.ct.formats.header import CtHeader
 
 CT_IMAGE_STORAGE = "1.2.840.10008.5.1.4.1.1.2"
@@ -36,5 +37,14 @@ def template(header: CtHeader, series: Series, row: int, size: int, incomplete: 
     if header.source_axis_mm:
         attributes["DistanceSourceToPatient"] = header.source_axis_mm
         attributes["DistanceSourceToDetector"] = header.source_detector_mm
-    fields = {"slice": row % 65536}
-    return Image(np.empty((0, 0)), series, row + 1, plane, {}, attributes, fields, incomplete=incomplete)
+    place = row - header.wanted_rows.start
+    fields = {"slice": place % 65536}
+    return Image(np.empty((0, 0)), series, place + 1, plane, {}, attributes, fields, incomplete=incomplete)
+
+
+def in_units(image: Array, unit: float, template: Image, water_per_mm: float | None) -> Array:
+    """Per millimetre or in Hounsfield units, from attenuation per pixel in multiples of `unit`."""
+    pixels: Array = image.astype(float) * (unit / template.plane.spacing_mm[0])
+    if water_per_mm:
+        pixels = 1000 * (pixels / water_per_mm - 1)
+    return pixels.astype(np.float32)

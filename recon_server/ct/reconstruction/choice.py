@@ -17,6 +17,7 @@ from recon_server.ct.settings import PRIOR, CtSettings
 _MOST_EVEN_NOISE, _MOST_STREAKY_NOISE = 0.10, 0.005
 _STREAKY = 50.0  # the variance of the darkest rays over that of air
 _WIDEST_UNASKED = 1100  # pixels across the field; beyond, iterating takes most of a minute a slice
+_LARGEST_CONE_UNASKED = 7e9  # voxels times views: 256³ from 360, which takes a few minutes
 _FBP_GAIN = 0.16 * math.pi  # FBP's deviation for a ray's, times √views: ramp and linear interpolation
 
 
@@ -28,7 +29,9 @@ def is_direct(settings: CtSettings, geometry: Geometry, is_noisy: bool) -> bool:
     return settings.filter is not None or (geometry.is_dense and not is_noisy)
 
 
-def is_noisy(sinogram: Array, geometry: Geometry, settings: CtSettings, findings: Findings) -> bool:
+def is_noisy(
+    sinogram: Array, geometry: Geometry, settings: CtSettings, findings: Findings, cone_rows: int = 0
+) -> bool:
     """Whether a scan that has enough views for FBP has too few photons."""
     if settings.solver != "auto" or settings.filter or not is_direct(settings, geometry, False):
         return False
@@ -37,7 +40,8 @@ def is_noisy(sinogram: Array, geometry: Geometry, settings: CtSettings, findings
     if share < (_MOST_STREAKY_NOISE if noise.unevenness > _STREAKY else _MOST_EVEN_NOISE):
         return False
     evidence = f"FBP's noise is about {share:.1%} of the object's attenuation"
-    if 2 * geometry.field_radius > _WIDEST_UNASKED:
+    width = 2 * geometry.field_radius
+    if width > _WIDEST_UNASKED or cone_rows * width**2 * len(sinogram) > _LARGEST_CONE_UNASKED:
         findings.assume(f"FBP will do, as {PRIOR} is slow at this size", evidence, "transform")
         return False
     findings.assume("the noise is worth iterating for", evidence, "solver")

@@ -21,7 +21,7 @@ _GRID_MULTIPLE = 16  # suits four wavelet levels, and the FFT
 # the neutron scan (27), and they cost the Toeplitz form.
 _UNEVEN = 30.0
 _MOST_WEIGHT = 4.0  # of a typical ray's. The step falls by as much; 12 gains 2 % for a third more iterations
-_NOISY_STEP = np.pi / 60  # a dense scan's ramp levels off as if it had 60 views, or it would fit the noise
+NOISY_STEP = np.pi / 60  # a dense scan's ramp levels off as if it had 60 views, or it would fit the noise
 _LEVEL_WIDTH = 0.02  # of the object: the mean levels are restored at this scale
 _FAINT = 0.2  # of the bright level: pixels below it take less of that
 
@@ -51,7 +51,7 @@ def solve(
     result = prior.solve(problem, settings, weight, views.geometry.has_wedge, cancelled)
     image = result.image
     if result.parameters.get("transform") == PRIOR and result.stopped != "cancelled":
-        image = _with_levels_restored(image, problem, operator)
+        image = with_levels_restored(image, problem, operator)
     method = result.parameters | ({"rays": "weighted"} if isinstance(operator, WeightedBeam) else {})
     return replace(result, image=views.field.take(image, box), parameters=method)
 
@@ -59,18 +59,28 @@ def solve(
 def _model(views: Slice, box: Grid, inside: Array) -> tuple[Projector, float]:
     """The operator, and its greatest ray weight."""
     geometry, noise = views.geometry, views.noise
-    if noise.unevenness < _UNEVEN:
+    if not is_uneven(noise):
         model = FanBeam if geometry.is_fan else ParallelBeam
         return model(geometry, box, inside), 1.0
-    weights = np.minimum(noise.typical**2 / noise.variance(views.sinogram), _MOST_WEIGHT)
-    return WeightedBeam(geometry, box, inside, weights, _NOISY_STEP), float(weights.max())
+    weights = ray_weights(views.sinogram, noise)
+    return WeightedBeam(geometry, box, inside, weights, NOISY_STEP), float(weights.max())
 
 
-def _with_levels_restored(image: Array, problem: cs.Problem, operator: Projector) -> Array:
+def is_uneven(noise: Noise) -> bool:
+    """Whether some rays are so much noisier than others that weights are worth their cost."""
+    return noise.unevenness >= _UNEVEN
+
+
+def ray_weights(sinogram: Array, noise: Noise) -> Array:
+    weights: Array = np.minimum(noise.typical**2 / noise.variance(sinogram), _MOST_WEIGHT)
+    return weights
+
+
+def with_levels_restored(image: Array, problem: cs.Problem, operator: Projector) -> Array:
     """A prior takes a little from every dense region. A blurred FBP of the residual gives that back."""
     from scipy.ndimage import gaussian_filter1d
 
     residual = operator.sinogram(problem.data - operator.forward(image))
     broad = gaussian_filter1d(residual, max(_LEVEL_WIDTH * operator.diameter, 2), mode="constant")
-    missing = operator.fbp(broad, operator.geometry, operator.grid)
+    missing = operator.direct(broad)
     return problem.constrain(image + missing * np.minimum(np.abs(image) / (_FAINT * problem.scale), 1))

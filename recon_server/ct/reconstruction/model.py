@@ -59,7 +59,11 @@ class Projector(Operator):
         """The inverse of `measurements`."""
 
     def backproject(self, y: Array) -> Array:
-        image: Array = self.fbp(self.sinogram(y), self.geometry, self.grid) * self.support
+        return self.direct(self.sinogram(y))
+
+    def direct(self, sinogram: Array) -> Array:
+        """Filtered back-projection onto the support."""
+        image: Array = self.fbp(sinogram, self.geometry, self.grid) * self.support
         return image
 
     def image_noise(self, sigma: float) -> float:

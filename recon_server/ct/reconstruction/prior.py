@@ -56,6 +56,13 @@ def solve(
         settings = settings.with_defaults(transform=PRIOR)
     if settings.transform != PRIOR:
         return cs.solve(problem, settings, cancelled=cancelled)
+    settings, boosts = schedule(settings, weight, has_wedge)
+    prior = TvWavelet(problem.operator.shape, settings, boosts)
+    return cs.solve(problem, settings, transform=prior, cancelled=cancelled)
+
+
+def schedule(settings: CtSettings, weight: float, has_wedge: bool) -> tuple[CtSettings, Iterable[float]]:
+    """The settings with their defaults, and the factors on the first iterations' thresholds."""
     settings = settings.with_defaults(weight=weight, tolerance=1e-4 if has_wedge else 1e-3)
     boosts: Iterable[float] = ()
     if has_wedge and settings.continuation is None and settings.weight:
@@ -64,5 +71,4 @@ def solve(
         steps = math.ceil(_EASING_SHARE * (settings.iterations or 1))
         first = max(_WEDGE_WEIGHT / (settings.weight or 1), 1)
         boosts = (first ** (1 - step / steps) for step in range(steps))
-    prior = TvWavelet(problem.operator.shape, settings, boosts)
-    return cs.solve(problem, settings, transform=prior, cancelled=cancelled)
+    return settings, boosts

@@ -19,6 +19,7 @@ from recon_server.ct.corrections import shadow, truncation
 from recon_server.ct.corrections.axis import find_axis
 from recon_server.ct.corrections.noise import measure_noise, without_log_bias
 from recon_server.ct.corrections.steps import corrected
+from recon_server.ct.labels.attributes import in_units
 from recon_server.ct.reconstruction import check, choice, iterating
 from recon_server.ct.reconstruction.fan import FanBeam
 from recon_server.ct.reconstruction.filters import windowed
@@ -68,7 +69,8 @@ class SliceUnit(WorkUnit):
         if not is_cut:
             self._check(result.image, views, unit, findings)
         method = {"center": f"{geometry.center:.2f}", "views": len(geometry.angles), "contour": contour}
-        pixels = self._in_units(Grid.square(self.size).take(result.image, views.field), unit)
+        pixels = Grid.square(self.size).take(result.image, views.field)
+        pixels = in_units(pixels, unit, self.template, self.settings.water_per_mm)
         image = replace(self.template, pixels=pixels, method=result.parameters | method)
         return UnitResult([image], history=result.history).with_findings(findings, self.label)
 
@@ -138,9 +140,3 @@ class SliceUnit(WorkUnit):
             noise = views.noise.typical * views.noise.correlation
             misfit = check.unexplained(image, views.field, views.sinogram, views.geometry, noise, least_sum)
             check.judge(misfit, findings)
-
-    def _in_units(self, image: Array, unit: float) -> Array:
-        pixels: Array = image.astype(float) * (unit / self.template.plane.spacing_mm[0])
-        if self.settings.water_per_mm:
-            pixels = 1000 * (pixels / self.settings.water_per_mm - 1)
-        return pixels.astype(np.float32)

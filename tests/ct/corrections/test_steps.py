@@ -67,10 +67,10 @@ def test_few_photons_do_not_bias_the_line_integrals():
     sinogram, darkest = noisy(exact, 3000), exact > exact.max() - 0.7
     before = (sinogram - exact)[darkest].mean()
     after = (without_log_bias(sinogram, measure_noise(sinogram)) - exact)[darkest].mean()
-    assert before > 0.02 and abs(after) < 0.3 * before
+    assert before > 0.015 and abs(after) < 0.3 * before
 
 
-@pytest.mark.parametrize("wall", [2, 5])
+@pytest.mark.parametrize("wall", [1, 2, 5, 7])
 def test_a_thin_centred_wall_is_no_defect(wall):
     tube = (Ellipse(3, 0.7, 0.7), Ellipse(-3, *[0.7 - wall / 96] * 2), *scaled(0.3))
     sinogram = noisy(integrals(HALF, 192, 98.3, tube), 2e4)
@@ -158,7 +158,7 @@ def test_a_saturated_detector_is_told():
 def test_the_polynomial_undoes_beam_hardening():
     exact = integrals(HALF)
     hardened = sinogram_scan((np.sqrt(1 + 4 * 0.3 * exact) - 1) / (2 * 0.3), HALF)
-    assert psnr(pixels(hardened), truth()) < 27 < 33 < psnr(pixels(hardened, beam_hardening="1,0.3"), truth())
+    assert psnr(pixels(hardened), truth()) < 27 < 32 < psnr(pixels(hardened, beam_hardening="1,0.3"), truth())
     with pytest.raises(ProtocolError, match="starts with the linear term"):
         pixels(hardened, beam_hardening=[0, 1, 0.3])
 

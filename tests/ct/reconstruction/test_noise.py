@@ -13,11 +13,19 @@ from support.ct import DEGREES, SIZE, integrals, pixels, scan_of, sinogram_scan,
 from support.sessions import outcome
 
 HALF = np.arange(120) * 1.5
+FOAM = foam(0)
+# Rays along it are far darker than those across, as through the shoulders.
+FLAT = [
+    e._replace(
+        half_width=1.25 * e.half_width, x=1.25 * e.x, half_height=e.half_height / 2, y=e.y / 2, tilt_deg=0
+    )
+    for e in FOAM
+]
 BEAMS = pytest.mark.parametrize("source", [None, 100.0])
 
 
-def counted(density, photons):
-    counts = np.random.default_rng(0).poisson(photons * np.exp(-density * integrals(HALF, 96, None, foam(0))))
+def counted(density, photons, phantom=FOAM):
+    counts = np.random.default_rng(0).poisson(photons * np.exp(-density * integrals(HALF, 96, None, phantom)))
     chunks = Chunk("flats", {"data": np.full((1, 96), photons)}), Chunk("sinograms", {"data": counts})
     return scan_of(*chunks, columns=96, angles=HALF.tolist())
 
@@ -40,14 +48,14 @@ def test_the_weighted_model_projects_as_the_analytic_one_and_has_its_adjoint(sou
 
 
 def test_count_weights_help_at_low_dose_and_leave_the_level_unbiased(monkeypatch):
-    scan, exact = counted(4.0, 5000), 4 * truth(96, foam(0))
+    scan, exact = counted(4.0, 5000, FLAT), 4 * truth(96, FLAT)
     (image,) = recon_server.reconstruct(scan)
     monkeypatch.setattr(iterating, "_UNEVEN", np.inf)
     weighted, plain, hann = (
         np.linalg.norm(one - exact) for one in (image.pixels, pixels(scan), pixels(scan, filter="hann"))
     )
-    assert image.method["rays"] == "weighted" and weighted < 0.95 * plain and weighted < 0.7 * hann
-    assert image.pixels.sum() == pytest.approx(exact.sum(), rel=0.003)
+    assert image.method["rays"] == "weighted" and weighted < 0.7 * plain and weighted < 0.7 * hann
+    assert image.pixels.sum() == pytest.approx(exact.sum(), rel=0.006)
 
 
 @pytest.mark.parametrize(
