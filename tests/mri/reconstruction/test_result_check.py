@@ -35,14 +35,12 @@ def test_ghosts_cannot_hide_in_a_second_set_of_maps():
     assert "no image explains" in verdict(source)
 
 
-def test_a_volume_some_of_whose_partitions_have_other_coils_is_suspect():
-    clean = simulate_mri(size=48, partitions=16, acceleration=2, noise=0.002, coils=4).scan
+def test_a_volume_whose_channels_change_order_midway_is_suspect():
+    clean = simulate_mri(size=48, partitions=16, acceleration=2, noise=0.002).scan
     chunks = list(clean.chunks())
-    for index in (4, 6, 8, 10, 12, 14):
-        chunks[index] = replace(
-            chunks[index],
-            arrays={**chunks[index].arrays, "data": chunks[index].arrays["data"][:, ::-1].copy()},
-        )
+    for index in range(10, len(chunks)):
+        data = np.roll(chunks[index].arrays["data"], 3, axis=1)
+        chunks[index] = replace(chunks[index], arrays={**chunks[index].arrays, "data": data})
     assert "no image explains" in verdict(replace(clean, chunks=lambda: iter(chunks)))
 
 
