@@ -21,7 +21,7 @@ def together(server):
     expected = list(map(replayed, scans))
     images, equal = sum(map(len, expected)), sum(map(count_equal, results, expected))
     publish_table(
-        "durability.md",
+        "results/service.md",
         "clients",
         ["clients", "images", "equal to their replay", "seconds"],
         [(CLIENTS, images, equal, f"{seconds:.1f}")],
@@ -42,7 +42,7 @@ def in_a_row(server):
             memory = f"{process.memory_info().rss / 1e6:.0f}"
             rows.append((number, memory, process.num_fds(), process.num_threads(), wrong))
     header = ["scans in a row", "resident MB", "file handles", "threads", "wrong images"]
-    publish_table("durability.md", "soak", header, rows)
+    publish_table("results/service.md", "soak", header, rows)
     return not wrong
 
 

@@ -85,4 +85,4 @@ if __name__ == "__main__":
     print(f"{machine()}, shared by the server, the scheduler and the workers; {SLICES} slices a scan\n")
     rates = [f"units/s, {name}" for name in ("embedded", "1 worker", "2 workers")]
     header = ["unit", *rates, "MB out", "MB back", "server and scheduler CPU ms"]
-    publish_table("cluster.md", "workers", header, rows())
+    publish_table("results/service.md", "workers", header, rows())

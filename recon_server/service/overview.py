@@ -12,7 +12,7 @@ _WORDS = {"owed": "waiting", "queued": "waiting"}
 _CLIENT = {
     "connected": "connected",
     "received": "has read its replies",
-    "sent": "was sent its replies, and gave no sign of having read them",
+    "sent": "was sent its replies; whether it read them is not known",
     "left": "left without all its replies",
 }
 _RAW = {"whole": "whole", "partial": "partial: the upload broke off", "cut": "partial: the spool was full"}
@@ -90,7 +90,7 @@ class Survey:
             state=state,
             started=datetime.fromtimestamp(scan.entered).astimezone().isoformat(timespec="seconds"),
             waiting_for=waiting_for,
-            error="; ".join(filter(None, errors)),
+            error="; ".join(filter(None, dict.fromkeys(errors))),
             error_kind=scan.error_kind or ("delivery" if faults else ""),
             rerun_of=scan.rerun_of,
             server=scan.owner,

@@ -27,7 +27,7 @@ from recon_server.service.storage.export import Exported, export
 from recon_server.service.storage.ledger import ScanRow
 from recon_server.service.storage.migration import take_over
 from recon_server.service.storage.outputs import prepare_folder
-from recon_server.service.storage.state import State
+from recon_server.service.storage.state import State, is_state_folder
 
 PACS_PATIENCE_S = 10.0
 _POLL_S = 0.05
@@ -49,7 +49,7 @@ class Scans:
 
     def __enter__(self) -> Self:
         try:
-            self._state = State(self.folder if self.folder.exists() else None, _COMMAND)
+            self._state = State(self.folder if is_state_folder(self.folder) else None, _COMMAND)
         except (DeliveryError, OSError) as error:
             raise DeliveryError(f"{error}; run this as the server's user, with its --state-dir") from None
         self._ledger = self._state.ledger
@@ -200,11 +200,11 @@ class Scans:
         self, scan: ScanRow, settings: ServerSettings, named: _Path | None, overrides: Mapping[str, Any]
     ) -> tuple[Protocol, str]:
         """And the scan's modality. Whatever the protocol, the scan keeps its patient and its study."""
-        if not (self._state.spool and (path := self._state.raw_data(scan))):
+        if not (path := self._state.raw_data(scan)):
             raise InputError(
                 f"the scan {scan.id} cannot be rerun: its raw data is {self.show(scan.id).raw_data}"
             )
-        own = spooled_protocol(self._state.spool.rerun_path(scan.id) if scan.rerun_of else path) or Protocol()
+        own = self._state.protocol_of(scan) or spooled_protocol(path) or Protocol()
         base = catalogue_of(settings).find_or_load(named) if named else own
         identity = {**base.values.get("dicom", {}), **own.values.get("dicom", {})}
         identity = {k: v for k, v in identity.items() if k.replace("_", "").lower() != "seriesnumber"}

@@ -190,8 +190,9 @@ class Intake:
         station = self._station
         if station.retention and station.state.spool:
             try:
-                reserve = station.retention.reserve
-                self._file = station.state.spool.begin(self.id, station.owner, header, protocol, reserve)
+                self._file = station.state.spool.begin(
+                    self.id, station.owner, header, protocol, station.retention
+                )
                 self._note_raw("partial")
             except DeliveryError as error:
                 self._warn_of_spool(error)

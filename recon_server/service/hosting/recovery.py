@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from recon_server.core.errors import DeliveryError, InputError, ReconError
 from recon_server.core.files import private_folder
-from recon_server.mrd.stream_file import read_stream_file, spooled_protocol
+from recon_server.mrd.stream_file import read_stream_file
 from recon_server.service.account import as_recon_error, scan_log
 from recon_server.service.hosting.attempt import Attempt
 from recon_server.service.hosting.station import Station, trouble_with
@@ -125,12 +125,11 @@ class Recovery:
 
     def _reconstruct(self, scan: ScanRow, attempt: Attempt) -> None:
         log, path = scan_log(scan.id), self._state.raw_data(scan)
-        assert path and self._state.spool
+        assert path
         self._ledger.update(scan.id, attempts=scan.attempts + 1)
         try:
             data = read_stream_file(path)
-            protocol = spooled_protocol(self._state.spool.rerun_path(scan.id) if scan.rerun_of else path)
-            if protocol is None:
+            if (protocol := self._state.protocol_of(scan)) is None:
                 raise InputError("its protocol is no longer in the spool")
             session = attempt.open(data.header, protocol, lambda event: None, live=False, origin=data.origin)
         except (DeliveryError, MemoryError):

@@ -102,6 +102,8 @@ class Site:
         self.station.state.ledger.enter_server(self._owner, recorded)
         if self.settings.output and (trouble := trouble_with(self.settings.output)):
             _log.error("%s; images wait until it can", trouble)
+        if retention := self.station.retention:
+            retention.restore_ballast()
         self.upkeep.start()
         self.recovery.start()
         self._has_started = True
@@ -127,6 +129,8 @@ class Site:
             is_strict = "spool_bytes" in settings.model_fields_set
             age_s = settings.spool_days * _DAY_S
             station.retention = Retention(state, settings.spool_bytes, age_s, is_strict=is_strict)
+            if self._role == self._own_name():
+                stack.callback(station.retention.ballast.remove)  # a neighbour soon makes it again
         return station
 
     def _own_name(self) -> str:

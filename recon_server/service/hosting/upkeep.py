@@ -51,6 +51,8 @@ class Upkeep:
                     self.tidy()
                 watch_scans(self._station)
                 self._watch_outbox()
+                if self._station.retention:
+                    self._station.retention.restore_ballast()
             except Exception as error:
                 _log.error("the upkeep has to wait: %s", as_recon_error(error, scan_log("-")))
                 self._stopping.wait(5)

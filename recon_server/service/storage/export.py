@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from recon_server.core.files import atomically, flush_to_disk, write_atomically
-from recon_server.core.protocol import Protocol
 from recon_server.dicom.building import Instance
-from recon_server.mrd.stream_file import read_stream_file, spooled_protocol
+from recon_server.mrd.stream_file import read_stream_file
 from recon_server.service.events import Event
 from recon_server.service.service import Service
 from recon_server.service.storage.ledger import ScanRow
@@ -59,7 +58,7 @@ def _make_again(
     has_unknown: bool,
 ) -> None:
     """Under the scan's own id, and so with the same UIDs. What is made is taken out of `wanted`."""
-    assert exported.raw_data and state.spool
+    assert exported.raw_data
     folder, copied = exported.raw_data.parent, set(exported.images)
 
     def keep(event: Event) -> None:
@@ -69,7 +68,8 @@ def _make_again(
                 write_atomically(path, event.dicom)
                 exported.images += [] if path in exported.images else [path]
 
-    protocol = spooled_protocol(state.spool.rerun_path(scan.id) if scan.rerun_of else exported.raw_data)
-    summary = service.run(read_stream_file(exported.raw_data), protocol or Protocol(), keep, scan.id)
+    if (protocol := state.protocol_of(scan)) is None:
+        return
+    summary = service.run(read_stream_file(exported.raw_data), protocol, keep, scan.id)
     if summary.error:
         exported.warnings.append(f"its images were made again from the raw data, but {summary.error}")

@@ -7,13 +7,15 @@ import os
 import threading
 import zlib
 from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from recon_server.core.errors import DeliveryError
 from recon_server.service.storage.ledger import ImageRow
-from recon_server.service.storage.spool import Reserve, write_all
+from recon_server.service.storage.spool import write_all
 
+Reserve = Callable[[int], None]  # raises `DeliveryError` if that many more bytes may not be stored
 Place = tuple[
     int, int, int
 ]  # offset, length and CRC-32; the file is never flushed, so a power cut may tear it

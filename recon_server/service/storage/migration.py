@@ -40,8 +40,9 @@ def take_over(state: State) -> None:
     }
     for owner in {scan.owner for scan in found.values()} - {""}:
         state.ledger.enter_server(owner)
-    for folder in state.outbox_of("").glob("*/"):
-        state.ledger.enter_server(folder.name)
+    starting = state.presence.roles() - {state.presence.role}  # they enter themselves
+    for owner in {folder.name for folder in state.outbox_of("").glob("*/")} - starting:
+        state.ledger.enter_server(owner)
     for path in waiting:
         if (image := image_in(path)) and image.scan_id not in known:
             scan_id, is_rejected = image.scan_id, path.name.endswith(REJECTED)

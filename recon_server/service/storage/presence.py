@@ -16,7 +16,7 @@ class Presence:
     """`name` is `ROLE.RANDOM`, where a server's role is its owner's name. With no folder we are alone."""
 
     def __init__(self, folder: Path | None, role: str) -> None:
-        self._folder, self.name = folder, f"{role}.{secrets.token_hex(6)}"
+        self._folder, self.role, self.name = folder, role, f"{role}.{secrets.token_hex(6)}"
         self._descriptor: int | None = None
         if folder:
             import fcntl

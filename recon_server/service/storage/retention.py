@@ -7,20 +7,26 @@ import time
 from collections import defaultdict
 from collections.abc import Container, Iterator
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 
 from recon_server.core.errors import DeliveryError
 from recon_server.service.account import scan_log
+from recon_server.service.storage.ballast import Ballast
 from recon_server.service.storage.ledger import ScanRow
 from recon_server.service.storage.state import State
 
 _MOST_FREE_BYTES = 1 << 30  # left free for the images, or a twentieth of a small disk
+_MOST_BALLAST_BYTES = 128 << 20
+_FULL_PAUSE_S = 0.1  # or a full disk would cost a look at every file for every readout
 _EMPTY_AGE_S = 10  # a kill came before the file's first byte
 _HISTORY_SCANS = 2000
 
+_Files = dict[str, list[tuple[Path, int, float]]]  # by scan: path, size and age in seconds
+
 
 class Retention:
-    """A scan that waits is never removed. The only copy of one that failed is, when old, and with an error.
+    """A scan that waits is never removed. The only copy of one that failed goes last, and with an error.
 
     Unless `is_strict`, scans under way may go past `most_bytes` while the disk has room.
     """
@@ -31,31 +37,51 @@ class Retention:
         self._disk, self._most_bytes, self._most_age_s = state.folder, most_bytes, most_age_s
         self._is_strict = is_strict
         self.used_bytes = self.expired = self._room = 0
+        self._next_try = 0.0
         self._lock = threading.RLock()
+        size = min(_MOST_BALLAST_BYTES, most_bytes // 20, shutil.disk_usage(state.folder).total // 20)
+        self.ballast = Ballast(state.folder / "ballast", size)
 
-    def reserve(self, size: int) -> None:
+    def reserve(self, size: int, *, is_raw: bool = False) -> None:
+        """Raises `DeliveryError` if so many more bytes may not be stored. Raw data may use up the ballast."""
         with self._lock:
-            if size > self._room:
+            if size > self._room and time.monotonic() >= self._next_try:
                 self.prune(size + self._most_bytes // 20)
-            if size > self._room:
+                self._next_try = time.monotonic() + _FULL_PAUSE_S if size > self._room else 0.0
+            if size <= self._room:
+                self._room -= size
+            elif not (is_raw and self._is_within_bound(size) and self.ballast.release(size)):
                 raise DeliveryError("the spool or its disk is full; raise spool_bytes or free some space")
-            self._room -= size
             self.used_bytes += size
+
+    def restore_ballast(self) -> None:
+        with suppress(OSError):
+            if (lacking := self.ballast.lacking_bytes) and lacking < self._spare_bytes():
+                self.ballast.refill()
+
+    def _is_within_bound(self, size: int) -> bool:
+        return not self._is_strict or self.used_bytes + size <= self._most_bytes
+
+    def _spare_bytes(self) -> int:
+        disk = shutil.disk_usage(self._disk)
+        return disk.free - min(disk.total // 20, _MOST_FREE_BYTES)
 
     def prune(self, wanted_bytes: int = 0) -> None:
         """Remove what is too old, then the oldest delivered scans until `wanted_bytes` more would fit."""
         with self._lock, suppress(OSError):
             files = self._files()
             self.used_bytes = sum(size for group in files.values() for _, size, _ in group)
-            disk = shutil.disk_usage(self._disk)
-            spare = disk.free - min(disk.total // 20, _MOST_FREE_BYTES)
-            for scan, is_only_copy in self._settled(files):
+            spare = self._spare_bytes()
+            settled = list(self._settled(files))
+            surplus = self._surplus([scan.id for scan, is_only_copy in settled if is_only_copy], files)
+            for scan, is_only_copy in settled:
                 group = files[scan.id]
                 is_old = all(age_s > self._most_age_s for _, _, age_s in group)
                 is_in_the_way = min(self._most_bytes - self.used_bytes, spare) < wanted_bytes
-                if is_old or (is_in_the_way and not is_only_copy):
+                if is_old or (scan.id in surplus if is_only_copy else is_in_the_way):
                     if is_only_copy:
-                        self._mourn(scan, "its raw data, the only copy of a scan that was never delivered")
+                        bound = "spool_days" if is_old else "spool_bytes"
+                        self._mourn(scan, bound, "the only copy of a scan that was never delivered")
                     for path, size, _ in group:
                         path.unlink(missing_ok=True)
                         spare, self.used_bytes = spare + size, self.used_bytes - size
@@ -74,8 +100,7 @@ class Retention:
             needed = {*self._files(), *(scan.id for scan in ledger.unfinished())}
             ledger.forget(scan.id for scan in old if scan.id not in needed)
 
-    def _files(self) -> dict[str, list[tuple[Path, int, float]]]:
-        """(path, size, age in seconds), by scan."""
+    def _files(self) -> _Files:
         files, now = defaultdict(list), time.time()
         for folder in self._folders:
             for path in folder.glob("*"):
@@ -96,6 +121,15 @@ class Retention:
             if scan.id in files and scan.id not in needed:
                 yield scan, not (scan.is_fetched or scan.rerun_of) and (_has_more(scan) or scan.id in lost)
 
+    def _surplus(self, only_copies: list[str], files: _Files) -> set[str]:
+        """The oldest, once these alone pass the bound, as when a refused scan is sent over and over."""
+        newest_first = only_copies[::-1]
+        totals = accumulate(sum(size for _, size, _ in files[scan_id]) for scan_id in newest_first)
+        beyond = {
+            scan_id for scan_id, total in zip(newest_first, totals, strict=True) if total > self._most_bytes
+        }
+        return beyond - set(newest_first[:1])
+
     def _expire_recovered(self) -> None:
         assert self._state.recovered
         mourned = set()
@@ -106,12 +140,12 @@ class Retention:
                     continue
                 if scan and not scan.is_fetched and scan.id not in mourned:
                     mourned.add(scan.id)
-                    self._mourn(scan, "its recovered images, which reached no client and were never fetched")
+                    self._mourn(scan, "spool_days", "recovered images that were never fetched")
                 shutil.rmtree(series)
 
-    def _mourn(self, scan: ScanRow, what: str) -> None:
+    def _mourn(self, scan: ScanRow, bound: str, what: str) -> None:
         self.expired += 1
-        text = f"expired after spool_days: {what}"
+        text = f"expired under {bound}: {what}"
         scan_log(scan.id).error("%s", text)
         self._state.ledger.update(scan.id, problem=text)
 

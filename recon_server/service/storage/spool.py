@@ -4,11 +4,13 @@ A scan is `ID.OWNER.0.pending` until it is settled, and then `ID.mrd`. The ledge
 with it; the name serves only to make a lost ledger again. A rerun has a small `ID.rerun`, with its protocol.
 """
 
+import errno
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from recon_server.core.errors import DeliveryError
 from recon_server.core.files import flush_to_disk, write_atomically
@@ -19,10 +21,12 @@ from recon_server.mrd.messages import CLOSE, chunks_in, read_message
 from recon_server.mrd.stream_file import spool_opening
 from recon_server.mrd.wire import Reader
 
-Reserve = Callable[[int], None]  # raises `DeliveryError` if that many more bytes may not be stored
+if TYPE_CHECKING:
+    from recon_server.service.storage.retention import Retention
 
 _log = logging.getLogger("recon_server.spool")
 _WRITE_BEHIND_BYTES = 128 << 20
+_BLOCKS_BYTES = 16 << 10  # beyond the data itself, for rounding and the file system's own needs
 _ANY_SIZE = 1 << 62  # what is in the spool has passed the limits
 
 
@@ -31,9 +35,9 @@ class Spool:
         self.folder = folder
 
     def begin(
-        self, scan_id: str, owner: str, header: Header, protocol: Protocol, reserve: Reserve
+        self, scan_id: str, owner: str, header: Header, protocol: Protocol, room: "Retention"
     ) -> "SpoolFile":
-        spooled = SpoolFile(self.folder / f"{scan_id}.{owner}.0.pending", reserve)
+        spooled = SpoolFile(self.folder / f"{scan_id}.{owner}.0.pending", room)
         try:
             spooled.write([spool_opening(header, protocol, scan_id)])
         except DeliveryError:
@@ -70,10 +74,10 @@ class Spool:
 class SpoolFile:
     """One scan's file, locked while it is written. Writes raise `DeliveryError`."""
 
-    def __init__(self, path: Path, reserve: Reserve) -> None:
+    def __init__(self, path: Path, room: "Retention") -> None:
         import fcntl
 
-        self.path, self._reserve = path, reserve
+        self.path, self._room = path, room
         self.size = self._written_back = 0
         try:
             self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
@@ -91,9 +95,9 @@ class SpoolFile:
     def write(self, pieces: list[bytes | memoryview]) -> None:
         """Unbuffered, so that it all outlasts this process."""
         size = sum(map(len, pieces))
-        self._reserve(size)
+        self._room.reserve(size, is_raw=True)
         try:
-            write_all(self._descriptor, pieces)
+            write_all(self._descriptor, pieces, self._room.ballast.release)
         except OSError as error:
             raise DeliveryError(str(error.strerror)) from None
         self.size += size
@@ -115,8 +119,18 @@ class SpoolFile:
         os.close(self._descriptor)
 
 
-def write_all(descriptor: int, pieces: Iterable[bytes | memoryview]) -> None:
+def write_all(
+    descriptor: int,
+    pieces: Iterable[bytes | memoryview],
+    make_room: Callable[[int], bool] = lambda size: False,
+) -> None:
     for piece in pieces:
         view = memoryview(piece)
         while view:
-            view = view[os.write(descriptor, view) :]
+            try:
+                view = view[os.write(descriptor, view) :]
+            except OSError as error:
+                if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not make_room(
+                    len(view) + _BLOCKS_BYTES
+                ):
+                    raise

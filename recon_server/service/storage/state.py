@@ -8,6 +8,8 @@ from typing import Self
 
 from recon_server.core.errors import DeliveryError
 from recon_server.core.files import private_folder
+from recon_server.core.protocol import Protocol
+from recon_server.mrd.stream_file import spooled_protocol
 from recon_server.service.storage.kept import KeptImages
 from recon_server.service.storage.ledger import Ledger, ScanRow
 from recon_server.service.storage.outbox import REJECTED, WAITING, image_in
@@ -16,6 +18,12 @@ from recon_server.service.storage.spool import Spool
 
 LEDGER = "ledger.sqlite"
 _log = logging.getLogger("recon_server.ledger")
+
+
+def is_state_folder(folder: Path) -> bool:
+    """Or could become one, being empty."""
+    names = {path.name for path in folder.iterdir()} if folder.exists() else None
+    return names is not None and (not names or bool(names & {LEDGER, "running", "spool", "outbox", "noise"}))
 
 
 class State:
@@ -49,6 +57,10 @@ class State:
 
     def raw_data(self, scan: ScanRow) -> Path | None:
         return self.spool.path_of(scan.data_of) if self.spool else None
+
+    def protocol_of(self, scan: ScanRow) -> Protocol | None:
+        path = self.spool.rerun_path(scan.id) if self.spool and scan.rerun_of else self.raw_data(scan)
+        return spooled_protocol(path) if path else None
 
     def outbox_of(self, owner: str) -> Path:
         assert self.folder is not None

@@ -1,9 +1,11 @@
 """Faults of disks, and what the server makes good while it runs."""
 
+import errno
 import os
 import resource
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -105,6 +107,36 @@ def test_a_spool_that_shares_the_full_disk_gives_no_worse_twin(tmp_path, monkeyp
     assert pacs.places() == [(1, False), (2, False), (3, False)]
     assert set(uids(out)) <= {image.SOPInstanceUID for image in pacs.stored}
     assert marks(out) == [False] * (1 if restarts else 3)
+
+
+@pytest.mark.parametrize("is_foreseen", [True, False])
+def test_raw_data_is_still_spooled_on_a_full_disk(tmp_path, monkeypatch, is_foreseen):
+    """The disk has only what the ballast gives up. The server may have seen it fill, or not yet."""
+    ballast, write = tmp_path / "ballast", os.write
+    with recon_server.serve(state_dir=tmp_path) as server:
+        full_size, used = ballast.stat().st_size, []
+        assert ballast.stat().st_blocks * 512 >= full_size > len(WHOLE)
+
+        def write_if_room(descriptor, data):
+            if Path(f"/proc/self/fd/{descriptor}").resolve().is_relative_to(tmp_path):
+                if sum(used) + len(data) > full_size - ballast.stat().st_size:
+                    raise OSError(errno.ENOSPC, "full")
+                used.append(len(data))
+            return write(descriptor, data)
+
+        retention = server.site.station.retention
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "write", write_if_room)
+            patch.setattr(retention, "restore_ballast", lambda: None)
+            if is_foreseen:
+                patch.setattr(retention, "_spare_bytes", lambda: 0)
+                retention.prune()
+            with wire.connect(server) as (link, stream):
+                link.sendall(WHOLE)
+                assert len(list(wire.replies(stream))) == 3  # and no warning
+            assert len(WHOLE) < sum(used) <= full_size - ballast.stat().st_size
+        wait_until(lambda: ballast.stat().st_size == full_size)
+    assert not ballast.exists()
 
 
 def test_an_image_counts_as_delivered_only_once_it_is_flushed(tmp_path, monkeypatch):
@@ -279,6 +311,20 @@ def test_the_only_copy_never_expires_in_silence_and_what_waits_never_expires(tmp
             assert "expired" in operator.show(refused.id).raw_data
 
 
+def test_refused_scans_alone_cannot_fill_the_disk(tmp_path):
+    with recon_server.serve(state_dir=tmp_path) as server:
+        for count in (1, 2, 3):
+            wire.exchange(server, wire.config("typo") + WHOLE)
+            wait_until(lambda count=count: len(list(tmp_path.glob("spool/*.mrd"))) == count)
+        wait_until(lambda: not any(scan.holder for scan in server.site.station.state.ledger.newest()))
+        retention = server.site.station.retention
+        for room, expired in ((2.5, 1), (0.5, 2)):
+            retention._most_bytes = room * len(WHOLE)
+            retention.prune()
+            assert retention.expired == expired
+    assert [scan.raw_data[:7] for scan in listed(tmp_path)] == ["whole", "expired", "expired"]
+
+
 def test_room_is_made_from_the_oldest_delivered_scans(tmp_path):
     with recon_server.serve(state_dir=tmp_path, spool_bytes=int(2.7 * len(WHOLE))) as server:
         for count in range(1, 5):
@@ -293,7 +339,7 @@ def test_a_client_that_exits_without_reading_has_not_got_its_images(tmp_path, ca
         with dial(server) as link:
             link.sendall(WHOLE)
             if lingers:
-                assert "no sign" in reaches(tmp_path, "done").client
+                assert "not known" in reaches(tmp_path, "done").client
         wait_until(lambda: len(dicom_files(tmp_path / "recovered")) == 3)
         assert "left" in reaches(tmp_path, "done").client
         age(tmp_path / "recovered", 8)
