@@ -39,7 +39,7 @@ class CtAssembler(Assembler):
         self._rows = Rows(header, self._layout.size, context)
         layout, rows = self._layout, self._rows
         self._cutter: Cutter = Slabs(layout, rows, context) if self._is_cone else Slices(layout, rows)
-        self._leads = header.lead_rows
+        self._leads, self._axis_from_bands = header.lead_rows, self._is_cone
         self._survey: Survey | None = None
         self.expected_images = len(header.wanted_rows) if settings.reconstruct else 0
 
@@ -83,7 +83,7 @@ class CtAssembler(Assembler):
 
     def _release(self, touched: Iterable[int]) -> Iterator[WorkUnit]:
         while self._survey is None:
-            needed = range(self._layout.header.rows) if self._is_cone else self._witnesses()
+            needed = range(self._layout.header.rows) if self._axis_from_bands else self._witnesses()
             if not all(map(self._rows.is_whole, needed)):
                 return
             yield from self._try_lead()
@@ -100,13 +100,24 @@ class CtAssembler(Assembler):
         """Survey the next lead row. It is the first slice if it shows the object, or is the last."""
         waiting, findings = set(self._rows.waiting()), Findings()
         rows = {at: self._peek(at) for at in self._witnesses() if at in waiting}
-        number = self._leads.pop(0)
+        number = self._leads[0]
         row = rows[number]
         self._reserve((_BYTES_PER_SAMPLE + _BYTES_PER_WITNESS * (len(rows) - 1)) * row.values.size)
         axes = partial(cone_axis.in_bands, self._peek, sorted(waiting), self._layout.header)
-        self._survey = surveyed(
-            rows, self._layout, findings, not self._leads, axes if self._is_cone else None
+        is_last = len(self._leads) == 1
+        survey = surveyed(
+            rows, self._layout, findings, is_last, axes if self._axis_from_bands else None, self._is_cone
         )
+        if (
+            survey
+            and survey.axis.slope
+            and self._layout.header.tilt_deg is None
+            and not self._axis_from_bands
+        ):
+            # Single rows show that there is a slant, but how steep it looks depends on the object's shape.
+            self._axis_from_bands = True
+            return
+        self._survey, self._leads = survey, self._leads[1:]
         if self._survey is None:
             return
         if self._settings.mask and row.mask is None:

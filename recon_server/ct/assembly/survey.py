@@ -51,11 +51,13 @@ def surveyed(
     layout: Layout,
     findings: Findings,
     is_last: bool,
-    cone_axes: Callable[[Recipe, Array], dict[int, Axis]] | None = None,
+    band_axes: Callable[[Recipe, Array], dict[int, Axis]] | None = None,
+    is_cone: bool = False,
 ) -> Survey | None:
     """The first of `rows` is the lead. None if it shows no object, unless it `is_last` that may lead.
 
-    A cone's rows are no true sinograms, so `cone_axes` finds its axis, and their moments are not judged.
+    `band_axes` finds the axis from all rows instead. Where that is needed, under a cone or a slant, single
+    rows are no true sinograms, and their moments are not judged.
     """
     lead, header = next(iter(rows)), layout.header
     recipe = _recipe(rows[lead], layout, findings)
@@ -75,12 +77,12 @@ def surveyed(
     ordered = {number: _in_order(one, angles, layout) for number, one in seen.items()}
     least = GRAZING * seen[thickest].values.sum()
     thick = [number for number, one in visible.items() if one.values.sum() >= least or number == thickest]
-    found = cone_axes(recipe, angles) if cone_axes else {at: find_axis(*ordered[at]) for at in thick}
+    found = band_axes(recipe, angles) if band_axes else {at: find_axis(*ordered[at]) for at in thick}
     line, is_settled = _axis_line(found, lead, layout, findings)
     sinogram, geometry = ordered[thickest]
     witness = replace(geometry, center=float(np.clip(line.at(thickest), 0, header.columns - 1)))
-    moments = None if cone_axes else consistency.moments_of(sinogram, witness)
-    together = header.rows if cone_axes else 0
+    moments = None if band_axes else consistency.moments_of(sinogram, witness)
+    together = header.rows if is_cone else 0
     truncated = shadow.is_truncated(sinogram)
     if truncated:
         verdicts.of_truncation(witness, layout.size, findings)

@@ -5,7 +5,9 @@ from collections import Counter
 import numpy as np
 
 from recon_server.core.errors import InputError
+from recon_server.core.findings import Findings
 from recon_server.core.scan import Scan
+from recon_server.ct.formats import beam
 from recon_server.ct.formats.header import CtHeader
 
 
@@ -26,8 +28,9 @@ def describe(scan: Scan) -> dict[str, str]:
     except InputError as error:
         angles = str(error)
     source, detector = header.source_axis_mm, header.source_detector_mm
+    kind = "cone" if source and _is_cone(header) else "fan"
     return {
-        "beam": f"fan; source to axis {source} mm, to detector {detector} mm" if source else "parallel",
+        "beam": f"{kind}; source to axis {source} mm, to detector {detector} mm" if source else "parallel",
         "views": str(len(header.sent)),
         "angles": angles,
         "detector": f"{header.rows} x {header.columns} (rows x columns), {element}",
@@ -36,3 +39,10 @@ def describe(scan: Scan) -> dict[str, str]:
         "darks": str(header.darks or frames["darks"]),
         "axis": "not stated" if header.center is None else f"column {header.center:g}",
     }
+
+
+def _is_cone(header: CtHeader) -> bool:
+    try:
+        return beam.is_cone(header, Findings())
+    except InputError:  # the assembler says what is wrong with the geometry
+        return False

@@ -87,7 +87,7 @@ class SliceUnit(WorkUnit):
         is_thick = sinogram.sum(axis=1).mean() > GRAZING * survey.shadow_sum
         if survey.each_row_checks_axis and is_thick and shadow.shows_object(sinogram):
             own = find_axis(sinogram, geometry)
-            # A slant is fitted to rows that are not yet level, so a level one is the better witness.
+            # A slant is fitted to a few broad bands, so a level row is the better witness of its own axis.
             allowed = own.doubt if survey.axis.slope else _OWN_AXIS + 2 * own.doubt
             if own.doubt < 1 and abs(own.center - center) > allowed:
                 findings.assume("the axis differs from row to row", "each row's own views", "tilt_deg")

@@ -60,7 +60,7 @@ def test_only_the_slices_that_the_header_asks_for_are_made():
 
 
 def turned_detector(degrees):
-    """(view, row, column) of an object whose density swells and falls along the axis, and each row's truth."""
+    """(view, row, column) of an object whose density swells and falls along the axis, and the truth."""
     tilt, row, column = np.radians(degrees), np.arange(24)[:, None] - 11.5, np.arange(SIZE) - 31.5
     heights = row * np.cos(tilt) + column * np.sin(tilt)
 
@@ -98,3 +98,14 @@ def test_one_stray_row_does_not_pull_the_line():
     found = {row: Axis(50 + 0.02 * row, "", 0.05) for row in range(0, 100, 10)} | {95: Axis(40, "", 0.01)}
     assert fit_line(found, 50).slope == pytest.approx(0.02, abs=0.001)
     assert fit_line({row: Axis(50 + 0.002 * row, "", 0.01) for row in range(0, 100, 10)}, 50).slope == 0
+
+
+def test_a_flat_sample_does_not_reverse_the_tilt():
+    """Rows through a lens that is wider than high put its axis on a slant the other way."""
+    tilt, row, column = np.radians(2), np.arange(40)[:, None] - 19.5, np.arange(SIZE) - 31.5
+    across, up = column * np.cos(tilt) - row * np.sin(tilt), row * np.cos(tilt) + column * np.sin(tilt)
+    swing = 3 * np.cos(np.radians(HALF))[:, None, None]
+    views = np.sqrt(np.maximum(1 - ((across - swing) / 26) ** 2 - (up / 13) ** 2, 0))
+    _, summary = outcome(by_view(views, columns=SIZE, rows=40, angles=HALF.tolist()))
+    (leans,) = (text for text in summary.assumptions if "leans" in text)
+    assert float(leans.split()[4].rstrip("°")) == pytest.approx(2, abs=0.7)
