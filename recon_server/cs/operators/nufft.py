@@ -1,7 +1,11 @@
-"""Coil sensitivities followed by a Fourier transform at arbitrary points, through FINUFFT."""
+"""Coil sensitivities followed by a Fourier transform at arbitrary points, through FINUFFT.
+
+A x = W^½ F S x, with F the unitary DFT at the points and W their weights. AᴴA is a convolution in each coil,
+applied exactly on a grid twice as large (Fessler et al. 2005), so the iterations never touch the samples.
+"""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -14,9 +18,16 @@ from recon_server.cs.kernels.lanes import WIDTH
 from recon_server.cs.kernels.plane_normal import PlaneNormal
 from recon_server.cs.operators.base import Operator
 
+# Power iteration approaches ‖A‖² from below. With density weights, so many steps come within the margin.
+POWER_STEPS, POWER_MARGIN = 12, 1.05
+_DENSITY_STEPS = 2  # the weights only speed the solver, which makes up for what they lack
 
-class _Nufft:
-    """Between (..., y, x) and points (sample, xy). One thread each: FINUFFT's own would sum in any order."""
+
+class Nufft:
+    """Between ([z,] y, x) and points (sample, xy[z]) in cycles per pixel.
+
+    It takes one thread: FINUFFT's own would sum in any order.
+    """
 
     def __init__(self, shape: tuple[int, ...], points: Array, precision: float = 1e-4) -> None:
         import finufft
@@ -34,15 +45,16 @@ class _Nufft:
         return image
 
 
-def density_weights(points: Array, shape: tuple[int, int]) -> Array:
+def density_weights(points: Array, shape: tuple[int, ...]) -> Array:
     """The share of a Cartesian cell that each point stands for, at most about 1 (Pipe and Menon 1999).
 
     The kernel is the squared response of the grid, so a point that stands alone counts as one cell.
     """
-    nufft = _Nufft((2 * shape[0], 2 * shape[1]), points, 1e-3)
-    window = np.outer(*((1 - np.abs(np.arange(-n, n)) / n) / n for n in shape)).astype(np.float32)
+    nufft = Nufft(tuple(2 * n for n in shape), points, 1e-3)
+    triangles = ((1 - np.abs(np.arange(-n, n)) / n) / n for n in shape)
+    window = reduce(np.multiply.outer, triangles).astype(np.float32)
     weights: Array = np.ones(len(points), np.float32)
-    for _ in range(2):
+    for _ in range(_DENSITY_STEPS):
         weights = weights / np.abs(nufft.forward(nufft.adjoint(weights) * window))
     return weights
 
@@ -65,7 +77,7 @@ class NonCartesian(Operator):
     def forward(self, x: Array) -> Array:
         frames = []
         for points, gain, image in zip(self._points, self._gains, x.reshape(-1, *self._grid), strict=True):
-            nufft = _Nufft(self._grid, points)
+            nufft = Nufft(self._grid, points)
             frames.append(gain * np.stack([nufft.forward(image * coil) for coil in self._maps]))
         return np.concatenate(frames, axis=1)
 
@@ -74,7 +86,7 @@ class NonCartesian(Operator):
 
         def add_frames(part: int, first: int, stop: int) -> None:
             for frame in range(first, stop):
-                nufft = _Nufft(self._grid, self._points[frame])
+                nufft = Nufft(self._grid, self._points[frame])
                 samples = y[:, self._edges[frame] : self._edges[frame + 1]] * self._gains[frame]
                 for coil, values in zip(self._maps, samples, strict=True):
                     images[frame] += nufft.adjoint(values) * coil.conj()
@@ -98,7 +110,7 @@ class NonCartesian(Operator):
 
         def fill_frames(part: int, first: int, stop: int) -> None:
             for frame in range(first, stop):
-                spread = _Nufft(size, self._points[frame]).adjoint(self._gains[frame] ** 2)
+                spread = Nufft(size, self._points[frame]).adjoint(self._gains[frame] ** 2)
                 spectra[frame] = scipy.fft.fft2(np.fft.ifftshift(spread)).real
 
         cores.share(fill_frames, len(spectra))
@@ -116,6 +128,6 @@ class NonCartesian(Operator):
         uniform = PlaneNormal(np.ones((1, 1, *self._grid), np.complex64), self._spectra)
         # Power iteration finds the centre of k-space, where samples crowd, soonest from a smooth start.
         x = (np.random.default_rng(0).random(self.shape, np.float32)).astype(np.complex64)
-        for _ in range(12):
+        for _ in range(POWER_STEPS):
             uniform(x / norm(x), x)
-        return 1.05 * norm(x) * float(energy(self._maps).sum(axis=0).max()) or 1.0
+        return POWER_MARGIN * norm(x) * float(energy(self._maps).sum(axis=0).max()) or 1.0

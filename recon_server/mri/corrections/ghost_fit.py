@@ -128,12 +128,13 @@ class Patches:
         patterns, which = np.unique(
             sliding_window_view(self._backward, self._length), axis=0, return_inverse=True
         )
-        same = crossed = np.zeros((), complex)
+        same: Array = np.zeros((kept // width, patches.shape[2], patches.shape[2]), complex)
+        crossed = np.zeros_like(same)
         for index, pattern in enumerate(np.repeat(patterns, coils, axis=1)):
             alike = patches[:, which.ravel() == index].reshape(kept // width, -1, patches.shape[2])
             covariance = alike.swapaxes(1, 2) @ alike.conj()
-            same = same + covariance * np.equal.outer(pattern, pattern)
-            crossed = crossed + covariance * np.greater.outer(pattern, pattern)
+            same += covariance * np.equal.outer(pattern, pattern)
+            crossed += covariance * np.greater.outer(pattern, pattern)
         noise = self._noise * (self._scales[:kept] ** 2).reshape(kept // width, -1).sum(axis=1)
         floor = noise + _FLOOR * np.einsum("sii->s", same).real / same.shape[1]
         same = same + floor[:, None, None] * np.eye(same.shape[1])

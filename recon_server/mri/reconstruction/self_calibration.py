@@ -1,4 +1,11 @@
-"""What the centre of a non-Cartesian scan shows: how far the object reaches, and the coils' calibration."""
+"""What the centre of a non-Cartesian scan shows: how far the object reaches, and the coils' calibration.
+
+Spokes and spirals oversample the centre of k-space, so a coarse image of each coil needs no other scan.
+Fields of view are (y, x) or (z, y, x), as images are.
+"""
+
+import math
+from functools import reduce
 
 import numpy as np
 
@@ -6,32 +13,44 @@ from recon_server import cs
 from recon_server.core.errors import UnsupportedError
 from recon_server.cs.arrays import Array, energy
 from recon_server.cs.fourier import to_kspace
+from recon_server.cs.kernels.lane_fft import fast_length
 from recon_server.cs.operators.nufft import NonCartesian, density_weights
+from recon_server.cs.operators.nufft_volume import NonCartesianVolume, VolumeSampling
 from recon_server.mri.reconstruction.espirit import espirit_maps
 from recon_server.mri.reconstruction.kspace import CALIBRATION_SIZE, resized
 from recon_server.mri.reconstruction.trajectory import Samples
 
-_COARSE_SIZE = 2 * CALIBRATION_SIZE
-_BRIGHT = 0.15
-_REFINEMENTS = 2
+# The numbers below are held in place by the tests' wide object and by the real 25-spoke heart.
+WIDEST = 1.5  # times the FOV. Receivers pass twice it, but few coils see so far, and the cost is its square
+_COARSE_SIZE = 2 * CALIBRATION_SIZE  # so that the calibration lies clear of the coarse grid's own edge
+_COARSE_VOLUME_SIZE = 32  # a volume pays the cube of its size for that margin, so it has less
+_BRIGHT = 0.15  # of the 99th percentile: above the streaks of an undersampled survey
+_SURELY_INSIDE = 0.7  # of the FOV: what is bright there is anatomy, and no alias
+_LEAST_GRID = 16
+_COIL_STEPS, _UNALIASING_STEPS, _REFINEMENTS = 8, 30, 2
 
 
 class _Coarse:
-    """The samples that a small square grid over `fov_mm` (y, x) can hold."""
+    """The samples that a small square or cubic grid over `fov_mm` can hold."""
 
     def __init__(self, samples: Samples, fov_mm: Array, size: int) -> None:
-        self.shape, pixel = (size, size), fov_mm[::-1] / size
+        self.shape, pixel = (size,) * len(fov_mm), fov_mm[::-1] / size
         central = samples.within(0.5 / pixel)
         if not len(central.points):
             raise UnsupportedError("the trajectory does not pass through the centre of k-space")
-        self._points = [central.points * pixel]
-        self._weights = [density_weights(self._points[0], self.shape)]
-        self._data = central.data * np.sqrt(self._weights[0])
-        self._uniform = NonCartesian(np.ones((1, *self.shape)), self._points, self._weights)
+        self._points = central.points * pixel
+        self._weights = density_weights(self._points, self.shape)
+        self._data = central.data * np.sqrt(self._weights)
+        self._uniform = self._operator(np.ones((1, *self.shape)))
+
+    def _operator(self, maps: Array) -> cs.Operator:
+        if len(self.shape) == 2:
+            return NonCartesian(maps, [self._points], [self._weights])
+        return NonCartesianVolume(maps, VolumeSampling(self.shape, self._points, self._weights))
 
     def coil_images(self, starts: Array | None = None) -> Array:
         """Each coil's least-squares image nearest to its start."""
-        options = cs.Options.model_validate({"solver": "cg", "iterations": 8, "weight": 0})
+        options = cs.Options.model_validate({"solver": "cg", "iterations": _COIL_STEPS, "weight": 0})
         problems = (
             cs.Problem(self._uniform, coil[None], start=None if starts is None else starts[index])
             for index, coil in enumerate(self._data)
@@ -39,20 +58,32 @@ class _Coarse:
         return np.stack([cs.solve(problem, options).image for problem in problems])
 
     def unaliased(self, maps: Array) -> Array:
-        problem = cs.Problem(NonCartesian(maps, self._points, self._weights), self._data)
-        return maps * cs.solve(problem, shrinkage="wiener", iterations=30).image
+        problem = cs.Problem(self._operator(maps), self._data)
+        return maps * cs.solve(problem, shrinkage="wiener", iterations=_UNALIASING_STEPS).image
 
 
-def object_extent_mm(samples: Samples, fov_mm: Array, widest: float) -> Array:
-    """The centred box (y, x) around what is bright in the FOV or joined to it. Aliases lie apart."""
+def grid_shape(
+    samples: Samples, fov_mm: Array, pixel_mm: Array | float, factor: float | None
+) -> tuple[int, ...]:
+    """The FOV, widened by `factor`, or else just enough to hold the anatomy that runs out of it."""
+    fov = fov_mm / pixel_mm
+    wanted = (
+        fov * factor if factor else np.clip(_extent_mm(samples, fov * pixel_mm) / pixel_mm, fov, WIDEST * fov)
+    )
+    return tuple(2 * fast_length(max(math.ceil(size / 2 - 1e-3), _LEAST_GRID // 2)) for size in wanted)
+
+
+def _extent_mm(samples: Samples, fov_mm: Array) -> Array:
+    """The centred box around what is bright in the FOV or joined to it. Aliases lie apart."""
     from scipy import ndimage
 
-    survey = np.sqrt(energy(_Coarse(samples, widest * fov_mm, _COARSE_SIZE).coil_images()).sum(axis=0))
+    size = _COARSE_SIZE if len(fov_mm) == 2 else _COARSE_VOLUME_SIZE
+    survey = np.sqrt(energy(_Coarse(samples, WIDEST * fov_mm, size).coil_images()).sum(axis=0))
     regions = ndimage.label(survey >= _BRIGHT * np.percentile(survey, 99))[0]
-    inner = round(0.7 * _COARSE_SIZE / widest)
-    joined = np.isin(regions, resized(resized(regions, inner, 0), inner, 1)) & (regions > 0)
-    reach = np.abs(np.argwhere(joined) - _COARSE_SIZE // 2).max(axis=0, initial=0)
-    return np.asarray((2 * reach + 1) * widest * fov_mm / _COARSE_SIZE)
+    inner = _central(regions, round(_SURELY_INSIDE * size / WIDEST), survey.ndim)
+    joined = np.isin(regions, inner) & (regions > 0)
+    reach = np.abs(np.argwhere(joined) - size // 2).max(axis=0, initial=0)
+    return np.asarray((2 * reach + 1) * WIDEST * fov_mm / size)
 
 
 def calibration_block(samples: Samples, fov_mm: Array, most: int) -> Array:
@@ -60,9 +91,21 @@ def calibration_block(samples: Samples, fov_mm: Array, most: int) -> Array:
     coarse = _Coarse(samples, fov_mm, min(_COARSE_SIZE, most))
 
     def centre(images: Array) -> Array:
-        return resized(resized(to_kspace(images), len(images[0]) // 2, -1), len(images[0]) // 2, -2)
+        return _central(to_kspace(images), len(images[0]) // 2, 2)
 
     images = coarse.coil_images()
     for _ in range(_REFINEMENTS if len(images) > 1 else 0):
-        images = coarse.coil_images(coarse.unaliased(espirit_maps(centre(images), coarse.shape)))
+        maps = espirit_maps(centre(images), (coarse.shape[0], coarse.shape[1]))
+        images = coarse.coil_images(coarse.unaliased(maps))
     return centre(images)
+
+
+def calibration_cube(samples: Samples, fov_mm: Array, most: int) -> Array:
+    """Cartesian k-space (coil, kz, ky, kx). A volume has spokes enough to leave no gaps in it."""
+    size = min(_COARSE_VOLUME_SIZE, most)
+    spectra = to_kspace(_Coarse(samples, fov_mm, size).coil_images(), (-3, -2, -1))
+    return _central(spectra, min(CALIBRATION_SIZE, size * 3 // 4), 3)
+
+
+def _central(array: Array, size: int, axes: int) -> Array:
+    return reduce(lambda part, axis: resized(part, size, axis), range(-axes, 0), array)

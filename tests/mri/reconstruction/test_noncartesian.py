@@ -77,7 +77,7 @@ def test_gradient_delays_are_found_and_corrected():
 @pytest.mark.parametrize(
     ("path", "cause"),
     [
-        (None, "kx and ky stored"),
+        (PATH[..., :1], "kx and ky stored"),
         (np.dstack([PATH, PATH[..., 0]]), "3-D radial"),
         (PATH * 0, "all zeros"),
         (PATH * 1e5, "trajectory_units"),
