@@ -17,6 +17,7 @@ from recon_server.mri.reconstruction import trajectory
 from recon_server.mri.reconstruction.cartesian_unit import CartesianUnit
 from recon_server.mri.reconstruction.epi_unit import EpiUnit
 from recon_server.mri.reconstruction.noncartesian_unit import NonCartesianUnit
+from recon_server.mri.reconstruction.radial_volume_unit import RadialVolumeUnit
 from recon_server.mri.reconstruction.unit import MriUnit
 from recon_server.mri.reconstruction.volume_unit import VolumeUnit
 from recon_server.mri.settings import MriSettings
@@ -85,7 +86,8 @@ class UnitMaker:
         if first.is_cartesian:
             return VolumeUnit(**fields) if is_volume else CartesianUnit(**fields)
         convention = self._convention(batch.group.encoding, together, encoding)
-        return NonCartesianUnit(**fields, convention=convention)
+        kind = RadialVolumeUnit if convention.fills_volume else NonCartesianUnit
+        return kind(**fields, convention=convention)
 
     def _convention(self, space: int, readouts: Readouts, encoding: Encoding) -> trajectory.Convention:
         """Settled at an encoding space's first image."""

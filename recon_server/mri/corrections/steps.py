@@ -13,6 +13,7 @@ from recon_server.mri.corrections.half_fov_shift import without_half_fov_shift
 from recon_server.mri.corrections.kspace_sign import with_usual_kspace_sign
 from recon_server.mri.corrections.outliers import without_outliers
 from recon_server.mri.corrections.repeats import with_agreeing_repeats
+from recon_server.mri.corrections.spoke_angles import with_spoke_trajectories
 from recon_server.mri.corrections.unflagged_reversal import with_unflagged_reversals_turned
 
 # Each is `step(unit: Unit, findings: Findings) -> Unit`, and hands on unchanged what is not its kind.
@@ -22,6 +23,7 @@ STEPS: tuple[Callable[[Any, Findings], Any], ...] = (
     with_usual_kspace_sign,
     without_ghosts,
     with_shots_combined,
+    with_spoke_trajectories,
     with_unflagged_reversals_turned,
     with_level_echo_train,
     with_agreeing_repeats,
