@@ -116,6 +116,7 @@ def phases_as_repetitions(draft: Draft) -> None:
     for row in _lines(draft):
         row["repetition"], row["phase"] = row["phase"], 0
     draft.declare("phase", 1)
+    draft.allowance *= 1.5  # frames that nothing announces are solved as they come, each alone
 
 
 def lines_in_second_counter(draft: Draft) -> None:

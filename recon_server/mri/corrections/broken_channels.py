@@ -8,11 +8,11 @@ from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.corrections.power_map import PowerMap
 
 _STRONGEST_READOUTS = 8
-# The power at the echo's peak over that at the readouts' ends. Noise gives about 1.
-_NO_ECHO = 4.0
-# If the typical channel gives this, a channel with no echo is 30 times less sensitive: no far element of an
+# The power at the echo's peak over that at the readouts' ends. Noise gives 5 to 8, as the highest of many.
+_NO_ECHO = 12.0
+# If the typical channel gives this, a channel with no echo is 25 times less sensitive: no far element of an
 # array is so blind. With a weaker echo a quiet channel cannot be told from a far one, and it does no harm.
-_STRONG_ECHO = 3000.0
+_STRONG_ECHO = 5000.0
 _LOUD = 4.0  # times the typical channel's noise power; sound preamplifiers differ by less
 _SILENT = 0.01  # of a channel's usual noise power
 
@@ -58,7 +58,7 @@ def _without_signal(peaks: Array, usual: Array) -> Array:
     peak = peaks[strongest[-_STRONGEST_READOUTS:]].mean(axis=0)
     echo = np.divide(peak, usual, out=np.where(peak > 0, np.inf, 0), where=usual > 0)
     typical = np.sort(echo)[len(echo) // 2]
-    is_loud = (usual > _LOUD * np.median(usual)) & (typical > 5 * _NO_ECHO)
+    is_loud = (usual > _LOUD * np.median(usual)) & (typical > 3 * _NO_ECHO)
     broken: Array = ~peaks.any(axis=0) | ((echo < _NO_ECHO) & (is_loud | (typical > _STRONG_ECHO)))
     return broken
 

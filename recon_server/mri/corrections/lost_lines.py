@@ -11,7 +11,7 @@ from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.corrections.power_map import PowerMap
 from recon_server.mri.reconstruction.kspace import CALIBRATION_SIZE
 
-# A readout is flat, like noise, if its ends and its median sample have this share of its mean power.
+# A readout is flat, like noise, if its median sample has this share of its mean power.
 # One channel's noise gives 0.69 at the median, and an echo far less.
 _FLAT = 0.45
 _OUT_OF_LINE = 5.0  # in energy, against the lines on both sides. Sound flat lines differ by under 2
@@ -23,7 +23,7 @@ _LEAST_SAMPLES = 32  # in fewer, a small object's echo looks flat too
 
 def without_lost_lines(frame: Readouts, power: PowerMap, is_plain: bool, findings: Findings) -> Readouts:
     """`frame` itself if none is lost."""
-    lost = (power.energies == 0) | _flat_and_out_of_line(frame, power, is_plain)
+    lost = (power.energies == 0) | _out_of_line(frame, power, is_plain)
     if not lost.any() or lost.all():
         return frame
     kept = Readouts(readout for readout, is_lost in zip(frame, lost, strict=True) if not is_lost)
@@ -43,38 +43,46 @@ def without_lost_lines(frame: Readouts, power: PowerMap, is_plain: bool, finding
     return kept + Readouts(filled for readout in central if (filled := _interpolated(readout, kept)))
 
 
-def _flat_and_out_of_line(frame: Readouts, power: PowerMap, is_plain: bool) -> Array:
-    energies, count = power.energies, power.samples.shape[1]
+def _out_of_line(frame: Readouts, power: PowerMap, is_plain: bool) -> Array:
+    """Those that are far weaker than their neighbours, or far noisier."""
+    energies, ends, count = power.energies, power.ends.sum(axis=1), power.samples.shape[1]
+    lost = np.zeros(len(frame), bool)
     if count < _LEAST_SAMPLES:
-        return np.zeros(len(frame), bool)
+        return lost
     # Spokes all cross the centre, and lines are compared with those beside them.
     order = np.lexsort(np.array(frame.places).T) if is_plain else np.arange(len(frame))
-    order = order[energies[order] > 0]
-    own, ends = energies[order], power.ends[order].sum(axis=1)
-    near = np.lib.stride_tricks.sliding_window_view(np.pad(own, _NEAR_LINES, "reflect"), 2 * _NEAR_LINES + 1)
-    beside = np.minimum(near[:, _NEAR_LINES - 1], near[:, _NEAR_LINES + 1])
-    is_weak = (_OUT_OF_LINE * own < beside) & (own < 2 * count * power.floor)
-    is_loud = (own > _OUT_OF_LINE * np.median(near, axis=1)) & (ends > _OUT_OF_LINE * power.floor)
-    is_harmful = np.maximum(own, beside) > _HARMFUL * energies.sum()
-    lost = np.zeros(len(frame), bool)
-    for index in order[(is_weak | is_loud) & is_harmful & (ends > _FLAT * own / count)].tolist():
-        is_flat = np.median(power.samples[index]) > _FLAT * energies[index] / count
-        lost[index] = is_flat and (not is_plain or _breaks_symmetry(index, frame, power))
+    order, harmful = order[energies[order] > 0], _HARMFUL * energies.sum()
+
+    def around(values: Array) -> Array:
+        padded = np.pad(values[order], _NEAR_LINES, "reflect")
+        return np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEAR_LINES + 1)
+
+    beside = around(energies)[:, [_NEAR_LINES - 1, _NEAR_LINES + 1]].min(axis=1)
+    is_weak = (energies[order] < np.minimum(beside / _OUT_OF_LINE, 2 * count * power.floor)) & (
+        beside > harmful
+    )
+    is_noisy = ends[order] > np.maximum(_OUT_OF_LINE**2 * np.median(around(ends), axis=1), harmful / count)
+    for suspects, measure in ((order[is_weak], energies), (order[is_noisy], ends)):
+        for index in suspects.tolist():
+            samples = power.samples[index]
+            is_noise = ends[index] > _FLAT * np.median(samples) and (measure is ends or _is_white(samples))
+            lost[index] |= is_noise and (not is_plain or _breaks_symmetry(index, frame, measure, samples))
     return lost
 
 
-def _breaks_symmetry(index: int, frame: Readouts, power: PowerMap) -> bool:
-    """An object's own ridges and nulls come in pairs about the centre of k-space."""
-    energies = dict(zip(frame.places, power.energies.tolist(), strict=True))
-    (line, partition), own = frame.places[index], float(power.energies[index])
-    # A phase ramp moves that centre by a line or so.
-    opposite = {step: energies.get((step - line, -partition)) for step in range(-2, 3) if step != 2 * line}
-    if any(energy and max(own / energy, energy / own) < _OUT_OF_LINE / 2 for energy in opposite.values()):
+def _is_white(samples: Array) -> bool:
+    median = np.median(samples)
+    return bool(median > _FLAT * samples.mean() and samples.max() < _HIGHEST_NOISE * median)
+
+
+def _breaks_symmetry(index: int, frame: Readouts, measure: Array, samples: Array) -> bool:
+    """An object's own ridges and nulls come in pairs about the centre, give or take a line or two."""
+    values = dict(zip(frame.places, measure.tolist(), strict=True))
+    (line, partition), own = frame.places[index], float(measure[index])
+    opposite = {step: values.get((step - line, -partition)) for step in range(-2, 3) if step != 2 * line}
+    if any(value and max(own / value, value / own) < _OUT_OF_LINE / 2 for value in opposite.values()):
         return False
-    if opposite.get(0):
-        return True
-    # With no witness there, it must be white noise, which has no outstanding sample.
-    return bool(power.samples[index].max() < _HIGHEST_NOISE * np.median(power.samples[index]))
+    return bool(opposite.get(0)) or _is_white(samples)
 
 
 def _is_a_pattern(frame: Readouts, lost: Array) -> bool:

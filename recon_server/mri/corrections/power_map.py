@@ -18,7 +18,7 @@ class PowerMap:
     """In a unit of its own. `samples` is (readout, sample), summed over channels.
 
     `ends` is (readout, channel): the mean of the weaker end of a readout, which is mostly noise.
-    `peaks` is (readout, channel) too: the power at the readout's strongest sample.
+    `peaks` is (readout, channel) too: the power of its strongest sample.
     """
 
     samples: Array
@@ -49,7 +49,7 @@ class PowerMap:
             # Zeros at one end are padding, and say nothing of the noise.
             left, right = power[..., :end].mean(axis=2), power[..., -end:].mean(axis=2)
             ends = np.where(np.minimum(left, right) > 0, np.minimum(left, right), left + right)
-            parts.append((samples, ends, power[np.arange(len(power)), :, samples.argmax(axis=1)]))
+            parts.append((samples, ends, power.max(axis=2)))
         made = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return made if np.isfinite(made.energies).all() else None
 

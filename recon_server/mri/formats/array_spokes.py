@@ -50,7 +50,9 @@ def spokes_scan(
             heads["idx"]["slice"], heads["idx"]["phase"], heads["idx"]["contrast"] = image
             heads["position"][:, 2] = (image[0] - len(data) // 2) * settings.pixel_mm
             heads["trajectory_dimensions"] = 0 if path is None else path.shape[-2]
-            yield readouts_chunk(heads, data[image], None if path is None else path[image].swapaxes(1, 2))
+            yield readouts_chunk(
+                heads, np.ascontiguousarray(data[image]), None if path is None else path[image].swapaxes(1, 2)
+            )
 
     space = Space((size, size, depth), tuple(n * settings.pixel_mm for n in (size, size, depth)))
     counts = dict(zip(("slice", "phase", "contrast"), data.shape, strict=False))

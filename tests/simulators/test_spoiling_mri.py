@@ -1,0 +1,39 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from recon_server import InputError, reconstruct
+from recon_server.simulators.mri import simulate_mri
+from recon_server.simulators.spoiling_mri import DESIGNS, TRAITS, spoiled, trial
+
+
+def test_a_seeded_subset_is_never_silently_wrong():
+    script = Path(__file__).parents[2] / "benchmarks" / "spoiled.py"
+    run = subprocess.run(
+        [sys.executable, script, "--modality", "mri", "--quick"], capture_output=True, text=True
+    )
+    assert run.returncode == 0 and "16 traits alone | 16 |" in run.stdout, run.stdout + run.stderr
+
+
+def test_every_trait_changes_some_design(tmp_path):
+    def content(case):
+        if isinstance(case.source, Path):
+            return case.source.read_bytes()
+        arrays = (array.tobytes() for chunk in case.source.chunks() for array in chunk.arrays.values())
+        return case.source.header.text.encode() + b"".join(arrays)
+
+    for name in TRAITS:
+        design, case = next((d, case) for d in DESIGNS if (case := trial(d, [name], 0, tmp_path)))
+        assert content(case) != content(trial(design, [], 0, tmp_path)), name
+
+
+def test_a_spoiled_scan_is_saved_with_its_truth(tmp_path):
+    simulation = simulate_mri(size=32, coils=2, acceleration=1)
+    spoiled(simulation, ["echoes", "two_deep"]).save(tmp_path / "scan.h5")
+    assert len(reconstruct(tmp_path / "scan.h5")) == 2
+    with pytest.raises(InputError, match="spike"):
+        spoiled(simulation, ["spiky"])
+    with pytest.raises(InputError, match="needs a 3-D scan"):
+        spoiled(simulation, ["wrong_centre_partition"])
