@@ -1,5 +1,6 @@
-"""A volume by penalised least squares, with the slices' rules for the weights and a prior across slices."""
+"""A volume by penalised least squares, with the slices' ray weights, and a prior across slices."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import count
@@ -15,10 +16,14 @@ from recon_server.ct.reconstruction.cone_contour import Extent
 from recon_server.ct.reconstruction.cone_views import Views
 from recon_server.ct.settings import PRIOR, CtSettings
 
-_USUAL_ITERATIONS = 100
-_WAVELET_THRESHOLD = 5.0
-_WEIGHT = 1.0
-_STEPS = 2
+# Chosen on the head volume and the simulator of benchmarks/ct_cone.py, at 30 and 60 views and two doses.
+_WAVELET_THRESHOLD = 5.0  # in units of total variation's; 0 and 15 each lose under 1 dB
+_LEAST_WEIGHT = 0.0003  # of the bright level
+_WEIGHT_PER_NOISE, _WEIGHT_PER_ALIASING = 0.055, 0.045
+_MOST_SOFTENING = 1 / 12  # what each neighbour gives to a ray
+_SHARP = 0.35  # the aliasing over the views' slope, at which half of that is used
+_DUAL_STEPS = 2  # of total variation, in each iteration
+_USUAL_ITERATIONS = 60  # for progress
 
 
 class VolumePrior(VolumeVariation):
@@ -27,41 +32,38 @@ class VolumePrior(VolumeVariation):
     def __init__(
         self, shape: tuple[int, ...], thickness: float, settings: CtSettings, boosts: Iterable[float]
     ) -> None:
-        super().__init__(thickness, _STEPS)
+        super().__init__(thickness, _DUAL_STEPS)
         self._wavelet = cs.UndecimatedWavelet(shape, settings.wavelet or "haar", settings.levels or 2)
         self._smooth, self._boosts = np.empty(shape, np.float32), iter(boosts)
 
     def shrink(self, x: Array, rule: cs.Shrinkage, threshold: float, out: Array | None = None) -> Array:
-        smooth = (
-            self._wavelet.shrink(x, cs.Shrinkage("wiener"), _WAVELET_THRESHOLD * threshold, self._smooth)
-            if _WAVELET_THRESHOLD
-            else x
-        )
-        return super().shrink(smooth, rule, threshold * next(self._boosts, 1.0), out)
+        self._wavelet.shrink(x, cs.Shrinkage("wiener"), _WAVELET_THRESHOLD * threshold, self._smooth)
+        return super().shrink(self._smooth, rule, threshold * next(self._boosts, 1.0), out)
 
 
-def solve(
-    views: Views, extent: Extent, settings: CtSettings, disagreement: float, carry_on: Callable[[float], bool]
-) -> cs.Result:
+def solve(views: Views, extent: Extent, settings: CtSettings, carry_on: Callable[[float], bool]) -> cs.Result:
     """`carry_on` is told about how much is done."""
     operator, gain = _model(views, extent)
-    noise = operator.image_noise(views.noise.typical * views.noise.correlation)
+    aliasing, sharpness = _aliasing(views)
+    data = operator.measurements(_softened(views.values, _MOST_SOFTENING / (1 + (_SHARP / sharpness) ** 4)))
+    noise = views.noise.typical * views.noise.correlation
     problem = cs.Problem(
-        operator, operator.measurements(views.values), noise, None, extent.support, settings.nonnegative
+        operator, data, operator.image_noise(noise), None, extent.support, settings.nonnegative
     )
     if settings.solver == "auto":
         settings = settings.with_defaults(transform=PRIOR)
     transform: cs.Transform | None = None
     if settings.transform == PRIOR:
-        weight = _WEIGHT * prior.weight_for(problem.relative_noise, gain, disagreement, views.geometry.fan)
+        errors = operator.image_noise(math.hypot(_WEIGHT_PER_NOISE * noise, _WEIGHT_PER_ALIASING * aliasing))
+        # The greatest ray weight shortens the gradient step, and so must lower the threshold alike.
+        weight = math.hypot(_LEAST_WEIGHT, errors * (gain / problem.lipschitz) ** 0.5 / problem.scale) / gain
         settings, boosts = prior.schedule(settings, weight, views.geometry.fan.has_wedge)
         transform = VolumePrior(operator.shape, views.geometry.aspect, settings, boosts)
     elif settings.transform == "tv":
         transform = VolumeVariation(views.geometry.aspect)
-
-    steps = (step / (settings.iterations or _USUAL_ITERATIONS) for step in count(1))
-    result = cs.solve(problem, settings, transform=transform, cancelled=lambda: not carry_on(next(steps)))
-    del transform  # its dual is three volumes
+    shares = (step / max(settings.iterations or _USUAL_ITERATIONS, step + 1) for step in count(1))
+    result = cs.solve(problem, settings, transform=transform, cancelled=lambda: not carry_on(next(shares)))
+    del transform  # it holds four volumes
     if settings.transform == PRIOR and result.stopped != "cancelled":
         result = replace(result, image=iterating.with_levels_restored(result.image, problem, operator))
     return replace(result, parameters=result.parameters | ({"rays": "weighted"} if gain > 1 else {}))
@@ -79,3 +81,27 @@ def _model(views: Views, extent: Extent) -> tuple[ConeBeam, float]:
     return ConeBeam(
         views.geometry, extent.grid, extent.slices, extent.support, views.redundancy, weights, least_step
     ), gain
+
+
+def _aliasing(views: Views) -> tuple[float, float]:
+    """The views' detail at the scale of one column, beyond their noise, as a deviation and over their slope.
+
+    Voxels cannot cast such detail, so it misleads a solver as noise does. A detector that blurs has none.
+    """
+    some, noise = views.values[:: -(-len(views.values) // 8)].astype(float), views.noise
+    variance = float(np.mean(noise.air * np.exp(noise.growth * np.clip(some, 0, noise.highest))))
+    # White noise has a variance 2 and 20 times its own in these differences.
+    slope, detail = (
+        math.sqrt(max(float(np.mean(np.diff(some, order) ** 2)) / gain - variance, 1e-30))
+        for order, gain in ((1, 2), (3, 20))
+    )
+    return detail, min(max(detail / slope, 1e-3), 1.0)
+
+
+def _softened(views: Array, share: float) -> Array:
+    """A voxel's shadow is blurred by the voxel's own width. To fit a sharper edge, a solver would ring."""
+    from scipy.ndimage import convolve1d
+
+    for axis in (1, 2):
+        views = convolve1d(views, [share, 1 - 2 * share, share], axis=axis, mode="nearest")
+    return views

@@ -94,7 +94,7 @@ class SlabUnit(WorkUnit):
 
     def _solved(self, views: Views, extent: Extent, carry_on: Callable[[float], bool]) -> cs.Result:
         if not self.plan.is_direct and extent.support.any():
-            return cone_iterating.solve(views, extent, self.settings, self.survey.disagreement, carry_on)
+            return cone_iterating.solve(views, extent, self.settings, carry_on)
         name = self.settings.filter
         values = fdk(
             views.values, views.geometry, views.redundancy, extent.grid, extent.slices, name, carry_on
