@@ -25,7 +25,7 @@ SOURCE = 6.0  # half-widths of the field, as in the simulator
 
 
 def head_scan(views, photons=1e5):
-    """CIL's head at its own voxel size, and its truth. Rays are sampled trilinearly, by no code of the product."""
+    """CIL's head at its own voxel size, and its truth. SciPy samples the rays trilinearly."""
     raw = (DATA / "ct/ct_head_volume.mha").read_bytes()[-2 * 93 * 64 * 64 :]
     volume = np.frombuffer(raw, "<u2").reshape(93, 64, 64) * 0.02 / 1024  # soft tissue is near 0.02 / mm
     truth = np.pad(volume, ((13, 13), (12, 12), (12, 12)))
