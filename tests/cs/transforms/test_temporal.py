@@ -47,3 +47,9 @@ def test_a_noisy_cine_settles():
         ].method["iterations"]
         < 40
     )
+
+
+@pytest.mark.parametrize("make", [temporal.TemporalFourier, temporal.TemporalVariation])
+def test_what_stands_still_is_not_penalised(make):
+    still = np.repeat(complex_noise((1, 4, 5)), 6, axis=0)
+    assert nrmse(make(still.shape).shrink(still, cs.Shrinkage(), 100.0), still) < 1e-6
