@@ -74,6 +74,9 @@ class _Regridder:
         self._space = int(self._head["encoding_space_ref"])
         self._trapezoid = Trapezoid.of(unit.header, self._space, float(self._head["sample_time_us"]))
         self._samples = next(iter(unit.frames[0])).data.shape[1]
+        self._shift = (
+            self._shift_in_fovs() if self._trapezoid and vendor_of(unit.header).name == "siemens" else 0
+        )
         self.noise_gain = 1.0  # of the image's readouts, at the centre of k-space
 
     def delay_of(self, frame: Readouts, navigators: Readouts) -> float:
@@ -118,8 +121,8 @@ class _Regridder:
         matrix, covered = _regridding(positions.tobytes(), self.columns)
         if not heads["flags"][0] & (Flag.CALIBRATION | Flag.PHASE_CORRECTION):
             self.noise_gain = float(np.linalg.norm(matrix[:, self.columns // 2]))
-        if self._trapezoid and vendor_of(self._unit.header).has_opposite_sign:
-            matrix = matrix * _off_centre_phases(positions, self._shift_in_fovs())[:, None]
+        if self._shift:
+            matrix = matrix * _off_centre_phases(positions, self._shift)[:, None]
         centre, before, after = self.columns // 2, covered.start, self.columns - covered.stop
         heads["flags"] &= ~np.uint64(Flag.REVERSED)
         if positions[-1] < positions[0]:
@@ -147,7 +150,7 @@ class _Regridder:
             cycles_per_mm = units_of(reach, self._unit.encoding, self._unit.settings)[1]
             return path[kept, 0].astype(float) * cycles_per_mm * self.fov_mm, kept
         if self._trapezoid and not is_flash:
-            return direction * self._trapezoid.positions(samples, self.columns)[kept], kept
+            return direction * _on_trapezoid(self._trapezoid, samples, self.columns)[kept], kept
         if not is_flash:
             self._findings.assume("EPI readouts are evenly sampled", "the header states no ramps")
         centre = int(head["center_sample"]) if 0 < head["center_sample"] < samples else samples // 2
@@ -179,6 +182,9 @@ def _off_centre_phases(positions: Array, shift: float) -> Array:
     middle = int(np.abs(positions).argmin())
     steady = positions[middle] + (np.arange(len(positions)) - middle) * steps[np.abs(steps).argmax()]
     return np.asarray(np.exp(-2j * np.pi * shift * (positions - steady)), np.complex64)
+
+
+_on_trapezoid = lru_cache(8)(Trapezoid.positions)
 
 
 @lru_cache(64)

@@ -20,8 +20,10 @@ _SLOPES_PER_TURN = 8  # in the coarse search for a slope
 _MOST_SHIFT = 1 / 8  # of the readout's length, between its two directions
 
 # A patch has about this many entries, from at most so many principal coils, and at least so many lines.
-# On simulated scans of 1 to 32 coils at R 1 to 3, larger ones cost more and fitted no better.
+# Checked on both real EPI scans, and on simulated ones of 1 to 32 coils at R 1 to 3.
 _PATCH_ENTRIES, _MOST_COILS, _LEAST_LINES = 24, 6, 4
+_COMPRESSING_LINES = 8
+_NOISY_SHARE, _ABOVE_NOISE = 0.1, 10  # the weakest patches, and how far above them one counts in full
 _STRIPS = 24  # adjacent columns share a covariance, since their coils are alike
 _FLOOR = 1e-4  # of a strip's mean eigenvalue. Data without noise has so much of it, for rounding's sake
 _SEARCHED_PHASES = 16
@@ -54,11 +56,10 @@ def ghost_of_navigators(lines: Array, backward: Array) -> Ghost:
 def _fitted_line(signal: Array) -> Ghost:
     """Its phase, by its spectrum's peak and then by weighted least squares, so nothing is unwrapped."""
     x = field_positions(len(signal))
-    most = round(_MOST_SHIFT * len(signal) * _SLOPES_PER_TURN)
-    slopes = 2 * np.pi / _SLOPES_PER_TURN * np.array(sorted(range(-most, most + 1), key=abs))
-    sums = np.exp(-1j * np.outer(slopes, x)) @ signal
-    best = int(np.abs(sums).argmax())
-    coarse = Ghost(float(np.angle(sums[best])), float(slopes[best]))
+    turns = np.fft.fftfreq(_SLOPES_PER_TURN * len(signal), 1 / len(signal))
+    spectrum = np.abs(np.fft.fft(signal, len(turns))) * (np.abs(turns) <= _MOST_SHIFT * len(signal))
+    slope = 2 * np.pi * float(turns[spectrum.argmax()])
+    coarse = Ghost(float(np.angle(signal @ np.exp(-1j * slope * x))), slope)
     weights = np.sqrt(np.abs(signal))
     left = np.angle(signal * np.exp(-1j * coarse.at(x)))
     change = np.linalg.lstsq(np.column_stack([weights, weights * x]), weights * left)[0]
@@ -77,8 +78,8 @@ class Patches:
         # Central lines would outweigh the rest. Scaling a patch leaves its direction, so each counts alike
         # down to the level of the weakest, which are noise.
         energies = sliding_window_view(energy(self._lines).sum(axis=2), max(self._length, 1), 1).sum(axis=2)
-        weakest = float(np.quantile(energies, 0.1)) + 1e-7 * float(energies.max()) or 1.0
-        self._scales = (energies + 10 * weakest) ** -0.5
+        weakest = float(np.quantile(energies, _NOISY_SHARE)) + 1e-7 * float(energies.max()) or 1.0
+        self._scales = (energies + _ABOVE_NOISE * weakest) ** -0.5
         self._noise = weakest / (coils * max(self._length, 1))
 
     @property
@@ -158,9 +159,11 @@ class _Strips(NamedTuple):
 
 
 def _principal_coils(lines: Array) -> Array:
-    lines = lines / (np.abs(lines.view(np.float32)).max() or 1)
+    """Scaled to about 1, so that their squares stay within single precision."""
+    peaks = np.abs(lines[:, :, ::4]).max(axis=(1, 2))
+    scale = 1 / (peaks.max() or 1)
     if lines.shape[1] <= _MOST_COILS:
-        return lines
-    strongest = lines[np.argsort(energy(lines[:, :, ::4]).sum(axis=(1, 2)))[-8:]]
+        return np.asarray(lines * scale)
+    strongest = lines[np.argsort(peaks)[-_COMPRESSING_LINES:]] * scale
     vectors = np.linalg.eigh((strongest @ strongest.conj().swapaxes(1, 2)).sum(axis=0))[1]
-    return np.asarray(vectors[:, -_MOST_COILS:].conj().T @ lines)
+    return np.asarray((scale * vectors[:, -_MOST_COILS:].conj().T) @ lines)

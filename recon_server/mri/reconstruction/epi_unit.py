@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from recon_server.core.findings import Findings
+from recon_server.core.modality import UnitResult
 from recon_server.cs.arrays import Array
 from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.corrections.coils import ColumnCompression, Mixing
@@ -18,9 +19,9 @@ from recon_server.mri.reconstruction.solving import coil_maps, solve
 
 
 class _Calibrated(NamedTuple):
-    """`maps` are of the coils that `mixing` and then `compress` leave. `source` names the reference lines."""
+    """`maps` are of the coils that `mixing` and then `compress` leave."""
 
-    source: tuple[int, ...]
+    source: tuple[int, ...] | None
     mixing: Mixing
     compress: ColumnCompression
     maps: Array
@@ -31,12 +32,30 @@ class _FormedEpi(Formed):
     calibrated: _Calibrated
 
 
+@dataclass(frozen=True, kw_only=True)
 class EpiUnit(CartesianUnit):
+    """`source` names the reference lines, where the maps that they give are to be kept."""
+
+    source: tuple[int, ...] | None = None
+
+    def reconstruct(self, cancelled: Callable[[], bool], carry: Any = None) -> UnitResult:
+        """Reference lines that have given their maps are not corrected again."""
+        unit = self
+        if self._keeps_maps:
+            unit = replace(
+                self, source=(self.rows, self.frames[0].coils, *(r.number for r in self.calibration))
+            )
+            known = carry and carry.previous.get(self._series)
+            # Without navigators, the reference also says which way round the ghost is.
+            if isinstance(known, _Calibrated) and known.source == unit.source and self.navigators[0]:
+                unit = replace(unit, calibration=Readouts())
+        return CartesianUnit.reconstruct(unit, cancelled, carry)
+
     def _imaged(self, findings: Findings, cancelled: Callable[[], bool], previous: Any) -> Formed:
         known = previous if isinstance(previous, _Calibrated) else None
-        raw = self._placed(findings) if self._keeps_maps else None
+        raw = self._placed(findings) if self.source else None
         if raw is not None and raw.is_whole_readouts and not self._is_direct(raw.has_gaps):
-            calibrated = known if known and known.source == self._source else self._calibrated(raw, findings)
+            calibrated = known if known and known.source == self.source else self._calibrated(raw, findings)
             if calibrated:
                 return self._solved_with(calibrated, raw, cancelled, findings)
         return super()._imaged(findings, cancelled, None if known else previous)
@@ -48,10 +67,6 @@ class EpiUnit(CartesianUnit):
         is_plain = not (settings.snr_units or settings.wants_phase or settings.frames == "sequential")
         return is_plain and self.chain is not None and len(self.frames) == 1 and bool(self.calibration)
 
-    @property
-    def _source(self) -> tuple[int, ...]:
-        return (self.rows, self.frames[0].coils, *(readout.number for readout in self.calibration))
-
     def _calibrated(self, raw: Lines, findings: Findings) -> _Calibrated | None:
         mixing = self._mixing(raw, direct=False)
         task = self._task(self._mixed(raw, mixing, hybrid=True), mixing, hybrid=True, previous=None)
@@ -59,7 +74,7 @@ class EpiUnit(CartesianUnit):
         if maps is None:
             return None
         compress = ColumnCompression(maps)
-        return _Calibrated(self._source, mixing, compress, compress(maps))
+        return _Calibrated(self.source, mixing, compress, compress(maps))
 
     def _solved_with(
         self, calibrated: _Calibrated, raw: Lines, cancelled: Callable[[], bool], findings: Findings
