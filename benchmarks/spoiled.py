@@ -91,7 +91,8 @@ class Bench:
             return None
         trial, error, outcome = result
         bound = TOLERANCE * trial.allowance * self.clean_error(design) + INVISIBLE
-        verdict = WRONG if outcome.crashed else RIGHT if error <= bound else TOLD if outcome.said else WRONG
+        said = self.said_but_for("IDLE_WARNINGS", outcome)
+        verdict = WRONG if outcome.crashed else RIGHT if error <= bound else TOLD if said else WRONG
         if self.verbose or verdict == WRONG:
             figures = f"design {design}, error {error:.3f}, bound {bound:.3f}"
             print(f"{verdict}: {' + '.join(traits)} ({figures})", *outcome.said[:2], sep="\n    ", flush=True)
@@ -115,12 +116,13 @@ class Bench:
                 verdicts += self.on_some_designs(pairs[index], 1)
         return Counter(verdicts)
 
+    def said_but_for(self, listed, outcome):
+        parts = getattr(self.cases, listed, ())
+        return [text for text in outcome.said if not any(part in text for part in parts)]
+
     def real_scans(self):
-        """A module's `TRUE_WARNINGS` are parts of warnings that those files deserve."""
-        deserved = getattr(self.cases, "TRUE_WARNINGS", ())
         for name, keys in getattr(self.cases, "REAL_SCANS", {}).items():
-            said = outcome_of(DATA / name, keys).said
-            self.expect_silence(name, [text for text in said if not any(part in text for part in deserved)])
+            self.expect_silence(name, self.said_but_for("TRUE_WARNINGS", outcome_of(DATA / name, keys)))
 
 
 def measure(modality, options):

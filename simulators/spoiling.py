@@ -8,6 +8,9 @@ A trait is one way to misdescribe or spoil a scan. Each modality has a module `s
                  the scan with those traits, written into `folder` if it must be a file. No traits give
                  the clean scan. None says that they do not apply to this design, or not together.
     REAL_SCANS   optional: public files that must draw no warning, as {path in the data folder: keys}
+    TRUE_WARNINGS  optional: parts of warnings that those files do deserve
+    IDLE_WARNINGS  optional: parts of warnings that explain no wrong image, and so do not count as telling
+    LEAST_RIGHT  optional: the share that must be right, if not three quarters
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -44,14 +44,20 @@ REAL_SCANS: dict[str, dict[str, Any]] = {
         for name in (
             *("siemens_skyra_phantom_r3_noise.h5", "siemens_prisma_phantom_2echo.h5", "cine_rat_r8.h5"),
             *("brain_4ch_t2_r4.h5", "brain_8ch_r4.h5", "brain_8ch_poisson.npy", "brain_16ch_96.mat"),
-            *("cardiac_radial_12ch_25spokes.mat", "acetone_water_3echo.mat"),
+            *("cardiac_radial_12ch_25spokes.mat", "acetone_water_3echo.mat", "sms_mb1_top.cfl"),
+            *(
+                "twix_gre.dat",
+                "twix_epi_80.dat",
+                "pulseq_gre_3echo_bipolar.dat",
+                "pulseq_epi_ramp_pe_plus.dat",
+            ),
         )
     },
     "mri/brain_4ch_t2_coilimages.mat": {"modality": "mri"},
     "mri/brain_8ch_coilimages.mat": {"modality": "mri"},
     "mri/c13_t2_20echo.mat": {"axes": "yxe"},
 }
-TRUE_WARNINGS = ("the header names a noise scan that was not received",)
+IDLE_WARNINGS = TRUE_WARNINGS = ("the header names a noise scan that was not received",)
 
 # An array shows only what was done to the samples.
 _IN_ARRAYS = {"spike", "small_spikes", "ringing_spikes", "lost_lines", "missed_pulse", "interference"}

@@ -24,7 +24,7 @@ def on_disk(shape: tuple[int, ...], dtype: Any, folder: Path | None = None) -> A
     """Zeros, mapped from a file that has no name and goes with the array's last view, or with the process."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     try:
-        with tempfile.TemporaryFile(dir=folder or _default_folder()) as file:
+        with tempfile.TemporaryFile(dir=folder or default_folder()) as file:
             if hasattr(os, "posix_fallocate"):  # else a full disk kills the process at a later write
                 os.posix_fallocate(file.fileno(), 0, size)
             return np.memmap(file, dtype, "r+", shape=shape)
@@ -39,6 +39,6 @@ def is_on_disk(array: Array) -> bool:
     return isinstance(array, np.memmap) and array.mode == "r+"
 
 
-def _default_folder() -> str | None:
+def default_folder() -> str | None:
     """/tmp is often held in memory, and /var/tmp is not."""
     return "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else None

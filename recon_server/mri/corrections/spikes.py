@@ -61,10 +61,10 @@ class _Witnesses:
         # The echo is the broadest peak, whatever the header says of the centre.
         strongest = np.argsort(samples.sum(axis=1))[-32:]
         ranked = np.sort(samples[strongest], axis=1)
-        row = strongest[np.argmax(ranked[:, :-3].sum(axis=1))]
-        self._echo_row, self._centre_place = row, self._places[row]
-        near = np.abs(self._places - self._centre_place).max(axis=1) <= 2 if is_plain else slice(None)
+        self._echo_row = strongest[np.argmax(ranked[:, :-3].sum(axis=1))]
+        near = self._near(self._places[self._echo_row], -1, 2) if is_plain else strongest
         self._centre_column = int(np.argmax(np.median(samples[near], axis=0)))
+        self._centre_place = self._places[near[np.argmax(samples[near, self._centre_column])]]
 
     def convict(self, row: int, column: int, level: float) -> bool:
         """`level` is the power around the sample in its own readout."""
