@@ -117,7 +117,8 @@ class _Scanner:
         data = np.empty((len(lines), design.coils, design.samples), np.complex64)
         for direction, chosen in ((1, ~backward), (-1, backward)):
             phases = np.exp(1j * direction * left).astype(np.complex64)
-            data[chosen] = self._summed(images, lines[chosen], direction * reached) * phases
+            leaning = (1 + direction * design.gain_tilt / 2 * self._fine).astype(np.float32)
+            data[chosen] = self._summed(images * leaning, lines[chosen], direction * reached) * phases
         return data.conj()
 
     def _kx(self) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ class EpiDesign:
 
     The navigators miss `navigator_error_deg` of that, as real ones do. `partial_fourier` is the share of the
     lines that is taken. `b_values` (s/mm²) replace `repetitions`; `activation` brightens every other one.
+    The receiver's passband leans, so the two directions' gains differ by `gain_tilt` across the field.
     `offset_mm` moves the field and the phantom along the readout. `reference` is "epi" or "flash".
     """
 
@@ -36,6 +37,7 @@ class EpiDesign:
     delay_us: float = 2.0
     phase_deg: float = 15.0
     navigator_error_deg: float = 4.0
+    gain_tilt: float = 0.05
     b_values: tuple[float, ...] = ()
     activation: float = 0.0
     offset_mm: float = 0.0

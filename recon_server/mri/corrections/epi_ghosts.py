@@ -94,14 +94,11 @@ class _Lines:
         )
 
     def without(self, ghost: Ghost) -> Self:
-        phases = np.exp(-1j * ghost.at(field_positions(self.data.shape[-1])))
-        return replace(self, data=self.data * np.where(self.backward[:, None, None], phases, 1).astype("c8"))
+        factors = ghost.undoing(field_positions(self.data.shape[-1]), self.backward)
+        return replace(self, data=self.data * factors[:, None])
 
     def readouts_without(self, ghost: Ghost) -> Readouts:
-        data = np.fft.ifftshift(self.data, -1)
-        phases = np.exp(-1j * ghost.at(field_positions(data.shape[-1])))
-        data[self.backward] *= np.fft.ifftshift(phases).astype(np.complex64)
-        data = scipy.fft.fft(data, overwrite_x=True)
+        data = scipy.fft.fft(np.fft.ifftshift(self.without(ghost).data, -1), overwrite_x=True)
         heads, backward = self.readouts.headers().copy(), self.backward
         heads["flags"] &= ~np.uint64(Flag.REVERSED)
         heads["center_sample"] = data.shape[-1] // 2

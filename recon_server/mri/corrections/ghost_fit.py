@@ -1,7 +1,9 @@
 """The phase between EPI's backward and forward lines, from navigators and from the lines themselves.
 
 After the transform along the readout, a gradient delay and eddy currents multiply the backward lines by
-exp(i (constant + slope x)). Arrays here are (line, coil, x), and x runs from −½ to ½ across the field.
+exp(i (constant + slope x)). A place also has opposite frequencies in the two directions, so a receiver whose
+passband leans multiplies them by exp(tilt x), which real scans show clearly. Arrays are (line, coil, x),
+and x runs from −½ to ½ across the field.
 
 The lines' own witness: a few adjacent lines of all coils form a patch, and because coils are smooth and the
 object is finite, the patches at one x span few dimensions. A ghost doubles them (Peterson et al. 2015; Lee,
@@ -9,6 +11,8 @@ Jin and Ye 2016). So the right phase is the one that minimises log det(covarianc
 patches' Gaussian likelihood. This needs no calibration, and holds with acceleration and partial Fourier.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,18 +31,25 @@ _NOISY_SHARE, _ABOVE_NOISE = 0.1, 10  # the weakest patches, and how far above t
 _STRIPS = 24  # adjacent columns share a covariance, since their coils are alike
 _FLOOR = 1e-4  # of a strip's mean eigenvalue. Data without noise has so much of it, for rounding's sake
 _SEARCHED_PHASES = 16
-_NEWTON_STEPS = (0.2, 0.06, 0.02)  # radians between the three phases that each step tries
+_PHASE_STEPS, _GAIN_STEPS = (0.2, 0.06, 0.02), (0.03,)  # between the three values that a Newton step tries
 _SIGNIFICANT = 6.0  # in log likelihood: two parameters fitted to noise pass this once in 400 times
 
 
 class Ghost(NamedTuple):
-    """In radians: at the centre of the field, and across it."""
+    """`constant` and `slope` are radians, at the centre of the field and across it. `tilt` is a log gain."""
 
     constant: float = 0.0
     slope: float = 0.0
+    tilt: float = 0.0
 
     def at(self, x: Array) -> Array:
         return self.constant + self.slope * x
+
+    def undoing(self, x: Array, backward: Array) -> Array:
+        """Factors (line, x). The gain is shared between the two directions, so that the shading stays."""
+        of_forward = np.exp(self.tilt * x / 2)
+        of_backward = np.exp(-1j * self.at(x)) / of_forward
+        return np.asarray(np.array([of_forward, of_backward], np.complex64)[backward.astype(int)])
 
 
 def field_positions(columns: int) -> Array:
@@ -63,7 +74,7 @@ def _fitted_line(signal: Array) -> Ghost:
     weights = np.sqrt(np.abs(signal))
     left = np.angle(signal * np.exp(-1j * coarse.at(x)))
     change = np.linalg.lstsq(np.column_stack([weights, weights * x]), weights * left)[0]
-    return Ghost(*(change + coarse).tolist())
+    return Ghost(coarse.constant + float(change[0]), coarse.slope + float(change[1]))
 
 
 class Patches:
@@ -97,20 +108,13 @@ class Patches:
         return Ghost(line.constant / turns, line.slope / turns)
 
     def refined(self, start: Ghost) -> Ghost:
-        """By Newton's method; or `start`, unless the lines clearly prefer another phase."""
+        """The phase, and then the gain. Each stays as it is unless the lines clearly prefer another."""
         strips = self._strips(start, _STRIPS)
         basis = np.column_stack([np.ones(len(strips.x)), strips.x])
-        change = np.zeros(2)
-        initial = here = strips.costs(0.0)
-        for step in _NEWTON_STEPS:
-            before, after = (strips.costs(basis @ change + side * step) for side in (-1, 1))
-            slopes, bends = (after - before) / (2 * step), np.abs(after - 2 * here + before) / step**2
-            move = -np.linalg.lstsq(basis.T * bends @ basis, basis.T @ slopes)[0]
-            there = strips.costs(basis @ (change + move))
-            if there.sum() < here.sum():
-                change, here = change + move, there
-        is_better = (initial - here).sum() * strips.independent_patches > _SIGNIFICANT
-        return Ghost(*(change + start).tolist()) if is_better else start
+        change = _descended(strips.costs, basis, _PHASE_STEPS, strips.independent_patches)
+        with_gains = partial(strips.costs, basis @ change)
+        (tilt,) = _descended(with_gains, basis[:, 1:], _GAIN_STEPS, strips.independent_patches)
+        return Ghost(*np.add(start, (*change, tilt)).tolist())
 
     def cost(self, ghost: Ghost) -> float:
         return float(self._strips(ghost, _STRIPS).costs(0.0).sum())
@@ -119,9 +123,7 @@ class Patches:
         """The covariances of about `count` strips of columns, with `ghost` taken out."""
         width = max(len(self._x) // count, 1)
         kept, coils = len(self._x) // width * width, self._lines.shape[2]
-        turned = np.where(self._backward, np.exp(-1j * ghost.at(self._x[:kept, None])), 1).astype(
-            np.complex64
-        )
+        turned = ghost.undoing(self._x[:kept], self._backward).T
         flat = (self._lines[:kept] * turned[..., None]).reshape(kept, -1)
         patches = (
             sliding_window_view(flat, self._length * coils, 1)[:, ::coils] * self._scales[:kept, :, None]
@@ -129,33 +131,51 @@ class Patches:
         patterns, which = np.unique(
             sliding_window_view(self._backward, self._length), axis=0, return_inverse=True
         )
-        same: Array = np.zeros((kept // width, patches.shape[2], patches.shape[2]), complex)
-        crossed = np.zeros_like(same)
-        for index, pattern in enumerate(np.repeat(patterns, coils, axis=1)):
+        parts = np.zeros((3, kept // width, patches.shape[2], patches.shape[2]), complex)
+        for index, back in enumerate(np.repeat(patterns, coils, axis=1)):
             alike = patches[:, which.ravel() == index].reshape(kept // width, -1, patches.shape[2])
-            covariance = alike.swapaxes(1, 2) @ alike.conj()
-            same += covariance * np.equal.outer(pattern, pattern)
-            crossed += covariance * np.greater.outer(pattern, pattern)
+            pairs = np.array([np.outer(~back, ~back), np.outer(back, back), np.outer(back, ~back)])
+            parts += (alike.swapaxes(1, 2) @ alike.conj()) * pairs[:, None]
+        forward, backward, crossed = parts
         noise = self._noise * (self._scales[:kept] ** 2).reshape(kept // width, -1).sum(axis=1)
-        floor = noise + _FLOOR * np.einsum("sii->s", same).real / same.shape[1]
-        same = same + floor[:, None, None] * np.eye(same.shape[1])
+        floor = noise + _FLOOR * np.einsum("psii->s", parts[:2]).real / patches.shape[2]
         x = self._x[:kept].reshape(-1, width).mean(axis=1)
-        return _Strips(same, crossed, x, width * patches.shape[1] / self._length)
+        return _Strips(forward, backward, crossed, floor, x, width * patches.shape[1] / self._length)
 
 
 class _Strips(NamedTuple):
-    """Each covariance in two parts: between lines of the `same` direction, and backward times forward."""
+    """Each covariance in parts: among `forward` lines, among `backward` ones, and backward times forward."""
 
-    same: Array
+    forward: Array
+    backward: Array
     crossed: Array
+    floor: Array
     x: Array
     independent_patches: float
 
-    def costs(self, phases: Array | float) -> Array:
-        """Each strip's log determinant, once its backward lines lose this further phase."""
-        crossed = self.crossed * np.exp(-1j * np.asarray(phases))[..., None, None]
-        factors = np.linalg.cholesky(self.same + crossed + crossed.conj().swapaxes(1, 2))
-        return np.asarray(2 * np.log(np.einsum("sii->si", factors).real).sum(axis=1))
+    def costs(self, phases: Array | float, log_gains: Array | float = 0.0) -> Array:
+        """Each strip's log determinant, once its backward lines lose this further phase and gain."""
+        turns, gains = (np.exp(values)[..., None, None] for values in (-1j * np.asarray(phases), log_gains))
+        crossed = self.crossed * turns
+        covariances = self.forward * gains + self.backward / gains + crossed + crossed.conj().swapaxes(1, 2)
+        np.einsum("sii->si", covariances)[...] += self.floor[:, None]
+        return np.asarray(2 * np.log(np.einsum("sii->si", np.linalg.cholesky(covariances)).real).sum(axis=1))
+
+
+def _descended(
+    costs: Callable[[Array], Array], basis: Array, steps: tuple[float, ...], patches: float
+) -> Array:
+    """Newton's method for the coefficients of `basis` (strip, term). Zeros unless the gain is significant."""
+    change = np.zeros(basis.shape[1])
+    initial = here = costs(basis @ change)
+    for step in steps:
+        before, after = (costs(basis @ change + side * step) for side in (-1, 1))
+        slopes, bends = (after - before) / (2 * step), np.abs(after - 2 * here + before) / step**2
+        move = np.clip(-np.linalg.lstsq(basis.T * bends @ basis, basis.T @ slopes)[0], -np.pi, np.pi)
+        there = costs(basis @ (change + move))
+        if there.sum() < here.sum():
+            change, here = change + move, there
+    return np.asarray(change * ((initial - here).sum() * patches > _SIGNIFICANT))
 
 
 def _principal_coils(lines: Array) -> Array:
