@@ -22,19 +22,20 @@ from support.rasters import Raster, simulated
 from support.sessions import outcome
 
 PAGE = "results/microwave.md"
-SEEDS = range(1000, 1080)  # the thresholds were chosen on other scenes
+SEEDS = range(2000, 2080)  # the thresholds were chosen on other scenes
 BANDS_GHZ = ((18, 26), (22, 24), (8, 20), (26, 34))
 
 
 def scene(seed):
-    """(a raster, its target's depth): points or a flat object, 0.2 to 2 widths of the raster away."""
+    """(a raster, a depth, its target): points or a flat object, 0.2 to 2 widths of the raster away."""
     rng = np.random.default_rng(seed)
     shape = tuple(rng.integers(20, 49, 2).tolist())
     frequencies = np.linspace(*BANDS_GHZ[rng.integers(len(BANDS_GHZ))], rng.choice([21, 31]))
     step = LIGHT_MM_GHZ / frequencies[-1] / rng.uniform(3, 5)
     depth = round(max(shape) * step * 0.2 * 10 ** rng.random(), 1)
-    if seed % 2:
-        echoes, _ = flat_object(str(rng.choice(list(OUTLINES))), shape, step, frequencies, depth, Layers())
+    target = str(rng.choice(list(OUTLINES))) if seed % 2 else "points"
+    if target in OUTLINES:
+        echoes, _ = flat_object(target, shape, step, frequencies, depth, Layers())
     else:
         y, x = np.indices(shape) * step
         places = rng.uniform(0.15, 0.85, (rng.integers(1, 7), 2)) * [y.max(), x.max()]
@@ -43,29 +44,30 @@ def scene(seed):
             for down, across in places
         )
     noise = rng.standard_normal((*echoes.shape, 2)) @ [1, 1j] * np.abs(echoes).max() / 2**0.5
-    return Raster(echoes + rng.choice([0.01, 0.05, 0.15]) * noise, frequencies, step), depth
+    return Raster(echoes + rng.choice([0.01, 0.05, 0.15]) * noise, frequencies, step), depth, target
 
 
 def trials(seed):
     """(the case, whether its image is right, what was said)."""
-    raster, depth = scene(seed)
+    raster, depth, target = scene(seed)
+    keys = {"background": "none"} if target == "plate" else {}  # which a warning would rightly ask for
     middle = slice(len(raster.echoes) // 2, len(raster.echoes) // 2 + 1)
     single = Raster(raster.echoes[middle], raster.frequencies_ghz[middle], raster.step_mm)
     for name, each in (("one frequency", single), ("a band", raster)):
-        yield f"clean, {name}", True, outcome(each.scan(), depth_mm=depth)[1].warnings
-        instances, summary = outcome(each.scan(), autofocus=True)
+        yield f"clean, {name}", True, outcome(each.scan(), depth_mm=depth, **keys)[1].warnings
+        instances, summary = outcome(each.scan(), autofocus=True, **keys)
         is_right = bool(instances) and abs(instances[0].image.attributes["SliceLocation"] / depth - 1) < 0.1
         yield f"autofocus, {name}", is_right, summary.warnings or summary.error
     yield (
         "clean, a band, as a volume",
         True,
-        outcome(raster.scan(), depth_mm=f"0:{2 * depth}:{depth / 10}")[1].warnings,
+        outcome(raster.scan(), depth_mm=f"0:{2 * depth}:{depth / 10}", **keys)[1].warnings,
     )
     turns = np.exp(-2j * np.pi * raster.frequencies_ghz * np.random.default_rng(seed).uniform(0.2, 5))
     (instance,), summary = outcome(
-        replace(raster, echoes=raster.echoes * turns[:, None, None]).scan(), depth_mm=depth
+        replace(raster, echoes=raster.echoes * turns[:, None, None]).scan(), depth_mm=depth, **keys
     )
-    (wanted,) = reconstruct(raster.scan(), depth_mm=depth, delay_ns=0)
+    (wanted,) = reconstruct(raster.scan(), depth_mm=depth, delay_ns=0, **keys)
     is_right = np.linalg.norm(instance.image.pixels - wanted.pixels) < 0.15 * np.linalg.norm(wanted.pixels)
     yield "an unstated delay", is_right, summary.warnings
 

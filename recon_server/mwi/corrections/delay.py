@@ -35,9 +35,9 @@ _BRIGHTEST_PIXELS = 200
 _AT_ONCE = 4  # frequencies, which then stay in the cache
 _HARMLESS_CELLS = 0.25  # a shift of a quarter of a range cell costs a tenth of the peak
 _SAME_DEPTH = 0.1  # curvature gives a depth to within about this share of it
-# Among 220 random scenes with no delay, a false one gained at most 0.27 in sharpness where the raster
-# resolves over 20 cells across, and nowhere fitted a point more than 1.23 times better.
-_CLEAR_GAIN, _WELL_RESOLVED, _BETTER_FIT = 0.4, 20, 1.5
+# Among 300 random scenes with no delay, a false one gained at most 0.27 in sharpness where the raster
+# resolves over 20 cells across. A small ring fits a point well, but at no less than half its own depth.
+_CLEAR_GAIN, _WELL_RESOLVED, _BETTER_FIT, _MISLED = 0.4, 20, 1.5, 2
 _MOST_REPEATS = 4  # of a coarse sweep's echo, which could each be the real one
 
 
@@ -78,11 +78,14 @@ def _estimated(raster: Raster, settings: MwiSettings) -> tuple[float, float] | N
         sharpness(image) - sharpness(focus(detail, aperture, rivals_mm, aperture.padded(MARGIN))).max()
     )
     is_evident = gain > _CLEAR_GAIN and aperture.cells_across(depth_mm) > _WELL_RESOLVED
-    if gain < least_rise(aperture) or not (
-        is_evident
-        or (is_asked_for and abs(excess_mm) > aperture.range_cell_mm / 2)
-        or _fits_a_point_better(variation, aperture, depth_mm, excess_mm, rivals_mm)
-    ):
+    is_confirmed = is_asked_for and abs(excess_mm) > aperture.range_cell_mm / 2
+    could_be_misled = gain < _CLEAR_GAIN / 2 or any(
+        1 / _MISLED < mm / depth_mm < _MISLED for mm in rivals_mm[:1]
+    )
+    is_point = not could_be_misled and _fits_a_point_better(
+        variation, aperture, depth_mm, excess_mm, rivals_mm
+    )
+    if gain < least_rise(aperture) or not (is_evident or is_confirmed or is_point):
         return None
     if excess_mm < -aperture.medium.range_mm(depth_mm):  # no echo comes back before it has left
         excess_mm += aperture.unambiguous_mm

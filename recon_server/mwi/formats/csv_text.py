@@ -102,7 +102,7 @@ def _with_what_follows(
     names, first_row = cells, start + 1
     for line in lines[start + 1 : start + 1 + _MOST_LINES_UNDER_A_HEADING]:
         below = _cells(line[:_LONGEST_HEADING].lstrip(_COMMENT_MARKS), delimiter)
-        if not _is_comment(line) and sum(number(cell, ",") is not None for cell in below if cell.strip()) > 1:
+        if not _is_comment(line) and sum(map(_is_number, below)) > 1:
             break
         are_short = all(len(cell.split()) <= 2 for cell in below) and 1 < _width(below) <= len(cells)
         has_units = is_unit(below[0] or below[1]) if are_short else False
@@ -117,6 +117,10 @@ def _with_what_follows(
     else:  # no numbers in sight, so the first row that is none is named as the fault
         first_row = start + 1 + (names is not cells)
     return Heading(start, delimiter, cells, names, roles, first_row)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.search(r"\d", cell)) and number(cell, ",") is not None
 
 
 def rows_under(heading: Heading, lines: Sequence[str]) -> Iterator[Row]:

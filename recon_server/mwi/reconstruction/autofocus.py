@@ -17,6 +17,7 @@ from recon_server.mwi.reconstruction.aperture import Aperture
 from recon_server.mwi.reconstruction.focusing import focus
 from recon_server.mwi.reconstruction.ranging import strongest_range_mm, taper
 from recon_server.mwi.reconstruction.sharpness import (
+    BARELY_RESOLVED,
     FARTHEST_WIDTHS,
     MARGIN,
     detail_of,
@@ -33,6 +34,7 @@ _PIXELS_AT_ONCE = 1 << 21
 _CELLS_PAST_THE_ECHO = 3
 _REACH = 0.4  # of a depth that the user gave, plus a wavelength: how far it may move
 _TAPERED_FREQUENCIES = 5  # from this many, the sidelobes in range are peaks worth suppressing
+_SAME_DEPTH = 0.15
 _CLEAR = 1.5  # times `least_rise`; between the two, the depth is used with a warning
 # In 200 random scenes at one frequency, wide targets were sharpest up to 40 % too near with fewer resolved
 # cells than this, and points up to 22 %. The matched filter put the wide ones at least 40 % beyond that.
@@ -70,11 +72,24 @@ def _sharpest(field: Array, detail: Array, aperture: Aperture, findings: Finding
         )
     if rise < _CLEAR * least_rise(aperture):
         findings.warn(f"autofocus found no clear focus: {depth:g} mm is only a little sharper; set depth_mm")
+    elif rival := _rival(curves, best, aperture):
+        findings.warn(
+            f"autofocus found no clear focus: {rival:.0f} mm is as sharp as {depth:g} mm; set depth_mm"
+        )
     else:
         depth = _checked(field, aperture, depth, findings)
     repeats = f", and echoes repeat every {aperture.unambiguous_mm:.0f} mm of air" * (len(field) > 1)
     findings.assume(f"the target lies at {depth:g} mm", f"it is sharpest there{repeats}", "depth_mm")
     return depth
+
+
+def _rival(curves: _Curves, best: int, aperture: Aperture) -> float | None:
+    """Another peak that is nearly as high. Straight edges repeat their pattern at other depths."""
+    score, depths = curves.score, np.array(curves.depths_mm)
+    is_peak = (score >= np.roll(score, 1)) & (score >= np.roll(score, -1))
+    is_rival = is_peak & (score > score[best] - least_rise(aperture) / 2)
+    rivals = depths[is_rival & (np.abs(depths - depths[best]) > _SAME_DEPTH * depths[best])]
+    return float(rivals[0]) if rivals.size else None
 
 
 def _searched_mm(detail: Array, aperture: Aperture) -> tuple[float, float]:
@@ -123,7 +138,7 @@ def _checked(field: Array, aperture: Aperture, depth_mm: float, findings: Findin
     fit = np.log(peaks / [aperture.point_energy(depth) for depth in depths] + 1e-60)
     matched = refined(depths, fit, int(fit.argmax()))
     if abs(matched / depth_mm - 1) < _POINT_LIKE:
-        return matched
+        return matched if aperture.cells_across(depth_mm) < BARELY_RESOLVED else depth_mm
     findings.warn(
         f"autofocus found no clear focus: the raster resolves little at {depth_mm:g} mm, and a wide target "
         "may lie half as far again. Set depth_mm, or scan a wider raster or band"

@@ -16,6 +16,7 @@ from recon_server.mwi.reconstruction import ranging
 from recon_server.mwi.reconstruction.aperture import Aperture
 from recon_server.mwi.reconstruction.focusing import focus
 from recon_server.mwi.reconstruction.sharpness import (
+    BARELY_RESOLVED,
     by_curvature,
     detail_of,
     least_rise,
@@ -31,6 +32,7 @@ _EVANESCENT = 0.3  # of the energy above the noise
 _SIGMAS = 6
 _ROUNDING = 1e-12
 _SHARP = 0.45  # a few points in focus are sharper, and a wide plate about as sharp
+_SOMEWHAT_SHARP = 0.3  # a far plate's edges can be this sharp with either sign
 _OTHER_SIGN, _OTHER_DEPTH = 1.5, 3  # times the sharpness
 _DARK_EDGES = 1.5  # focused noise is weaker near the edges, which lowers its mean
 _UNRELATED = 0.05  # the correlation of neighbouring points
@@ -109,7 +111,7 @@ def _blurred(field: Array, aperture: Aperture, depths_mm: Sequence[float], is_ra
         return None
     depths, detail = depths_mm[:: -(-len(depths_mm) // _SOME_DEPTHS)], detail_of(field)
     ours, other = (by_curvature(values, aperture, depths).max() for values in (detail, detail.conj()))
-    if other > _OTHER_SIGN * ours and other - ours > least_rise(aperture):
+    if other > max(_OTHER_SIGN * ours, _SOMEWHAT_SHARP) and other - ours > least_rise(aperture):
         return (
             "the image is much sharper with the other phase_sign; change that, or pair if I and Q are swapped"
         )
@@ -122,7 +124,9 @@ def _blurred(field: Array, aperture: Aperture, depths_mm: Sequence[float], is_ra
         (detail.conj(), "phase_sign, depth_mm"),
     ):
         depth_mm, best = sharpest_by_curvature(values, aperture) or (0, 0)
-        if best > max(_SHARP, _OTHER_DEPTH * ours):
+        # A far ring or disc is sharpest as near as half its depth, where it looks like a point.
+        is_far = any(mm < 2 * depth_mm and aperture.cells_across(mm) < BARELY_RESOLVED for mm in depths)
+        if best > max(_SHARP, _OTHER_DEPTH * ours) and not is_far:
             return f"nothing is in focus at the depths asked for, but is at {depth_mm:.0f} mm; check {keys}"
     return None
 

@@ -19,6 +19,7 @@ from recon_server.mwi.reconstruction.spectrum import Smoother, dct, idct
 
 MARGIN = 32  # pixels of padding in a search, which needs speed more than clean corners
 FARTHEST_WIDTHS = 3  # of the raster: farther wavefronts are too flat to show their depth
+BARELY_RESOLVED = 12  # `Aperture.cells_across`: with fewer, even a point is sharpest a tenth too near
 _SPECKLE = 4 / np.pi  # mean |I|² / (mean |I|)² of complex Gaussian noise
 _NOISE_QUANTILE = 0.2  # of the spectrum's power: a raster's weakest waves hold only noise
 _NOISE_GUARD = 3  # times the noise: flattening leaves weaker waves weak

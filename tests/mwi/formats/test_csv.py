@@ -55,7 +55,7 @@ FORMS = {
         lambda x, y, f, s: (1, f * 1e9, y * 1e3, x / 10, s.imag, s.real, 0, 0),
     ),
     "a row of units": table(
-        "X,Y,Frequency,Real,Imag\ninch,m,MHz,,",
+        "X,Y,Frequency,Real,Imag\ninch,m,MHz,-,-",
         lambda x, y, f, s: (x / 25.4, y / 1e3, f * 1e3, s.real, s.imag),
     ),
     "thousands": table(
