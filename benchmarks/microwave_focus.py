@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import machine, publish_table
+from harness import DOCS, machine, publish_table
 
 from recon_server import reconstruct
 from recon_server.simulators.mwi_rays import LIGHT_MM_GHZ, Layers, echo
@@ -110,6 +110,28 @@ def volume():
             yield name, *(f"{statistics.median(seconds):.2f} s" for seconds in np.transpose(runs[1:]))
 
 
+def figure():
+    """The picture in docs/microwave.md."""
+    from matplotlib.figure import Figure
+
+    design = {"depths_mm": [40], "frequencies_ghz": np.linspace(18, 26, 21), "rows": 48, "columns": 48}
+    raster, delayed = simulated(**design), simulated(**design, delay_ns=0.45)
+    line = simulated(**design | {"rows": 1, "depths_mm": [30, 60, 90]})
+    focused = reconstruct(raster.scan(), depth_mm=40)[0].pixels
+    panels = {
+        "the raster at 22 GHz": raster.echoes[10].real,
+        "focused at 40 mm": focused,
+        "with 0.45 ns of cable left in": reconstruct(delayed.scan(), depth_mm=40, delay_ns=0)[0].pixels,
+        "a line scan, depth downwards": reconstruct(line.scan(), depth_mm="0:141:3")[0].pixels,
+    }
+    page = Figure((10, 2.8), layout="constrained")
+    for axes, (title, pixels) in zip(page.subplots(1, len(panels)), panels.items(), strict=True):
+        axes.imshow(pixels, "gray", vmax=focused.max() if "cable" in title else None)
+        axes.set_title(title, fontsize=10)
+        axes.set_axis_off()
+    page.savefig(DOCS / "microwave.png", dpi=80)
+
+
 TABLES = {
     "scenes": (["case", "right", "told", "silently wrong"], scenes),
     "layers": (["keys", "brightest voxel: x, y, depth in mm", "its value"], layered),
@@ -124,3 +146,4 @@ if __name__ == "__main__":
     for name in parser.parse_args().table or TABLES:
         header, rows = TABLES[name]
         publish_table(PAGE, name, header, rows())
+    figure()

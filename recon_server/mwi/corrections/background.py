@@ -31,7 +31,7 @@ def empty_scene(
             f"the background has no point on the scan's grid at {lacking[0]:g} GHz; check background_file"
         )
     if not is_one_sweep:
-        rows, columns = (_spanned(measured.any(axis=(0, other))) for other in (2, 1))
+        rows, columns = (_spanned(np.asarray(measured.any(axis=(0, other)))) for other in (2, 1))
         if (covered := scanned[:, rows, columns].sum() / scanned.sum()) < _LEAST_COVERED:
             findings.suspect(
                 f"the background covers only {covered:.0%} of the scan, and the rest took its nearest edge; "

@@ -146,9 +146,9 @@ def choose_columns(
 ) -> dict[str, Column]:
     """The columns to read, by role: those of x, y and frequency that are there, and the sample's parts."""
     listed = quoted(", ".join(found.name for found in columns), 120)
-    for role, name in settings.columns.items():
-        if role != "unused" and not any(found.is_called(name) for found in columns):
-            raise InputError(f"columns.{role} names {quoted(name)}, but the columns are {listed}")
+    for given, name in settings.columns.items():
+        if given != "unused" and not any(found.is_called(name) for found in columns):
+            raise InputError(f"columns.{given} names {quoted(name)}, but the columns are {listed}")
     present = s_parameters(columns)
     wanted = s_parameter or (present[0] if len(present) == 1 else "s11")
     if present and wanted not in present:

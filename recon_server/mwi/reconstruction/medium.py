@@ -31,7 +31,8 @@ class Medium:
     @property
     def indices(self) -> Array:
         """The layers' refractive indices."""
-        return np.sqrt(np.array(self.permittivities))
+        indices: Array = np.sqrt(self.permittivities)
+        return indices
 
     def layer_at(self, depth_mm: float) -> int:
         """A boundary counts to the layer above it."""

@@ -53,7 +53,8 @@ def focus(field: Array, aperture: Aperture, depths_mm: Sequence[float], shape: t
             spectra[place, mirrored] = summed[:, 2 * side : 2 * side + 2]
     along_x = scipy.fft.ifft(spectra, axis=0, overwrite_x=True)[: aperture.shape[0]]
     images = scipy.fft.ifft(along_x, axis=1, overwrite_x=True)[:, : aperture.shape[1]]
-    return np.ascontiguousarray(images.transpose(2, 0, 1)) / np.float32(len(field))
+    volume: Array = np.ascontiguousarray(images.transpose(2, 0, 1)) / np.float32(len(field))
+    return volume
 
 
 class _Slab:
@@ -104,4 +105,5 @@ def _cubic_spline(fraction: Array) -> Array:
     rest = 1 - fraction
     rising, falling = fraction * fraction * fraction, rest * rest * rest
     inner = (3 * rising - 6 * fraction * fraction + 4, 3 * falling - 6 * rest * rest + 4)
-    return np.stack([falling, *inner, rising], axis=1) / np.float32(6)
+    weights: Array = np.stack([falling, *inner, rising], axis=1) / np.float32(6)
+    return weights
