@@ -9,6 +9,7 @@ from recon_server import cs
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image, to_kspace
+from recon_server.cs.kernels import cores
 from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.corrections.coils import ColumnCompression, Mixing
 from recon_server.mri.corrections.partial_fourier import Band, band_of
@@ -27,6 +28,7 @@ from recon_server.mri.reconstruction.solving import Task, solve
 from recon_server.mri.reconstruction.unit import MriUnit
 
 _COMPRESSION_COLUMNS = 64  # the centre of the readouts holds nearly all their signal
+_CHECKED_EDGE_SAMPLES = 2000
 
 
 class CartesianUnit(MriUnit):
@@ -44,15 +46,14 @@ class CartesianUnit(MriUnit):
         raw = self._placed(findings)
         direct = self._is_direct(raw.has_gaps)
         mixing = self._mixing(raw, direct)
-        # Whole readouts are transformed at once, which leaves FFTs along y alone for the iterations.
-        hybrid = direct or raw.is_whole_readouts
-        lines = self._mixed(raw, mixing, hybrid)
         if direct:
-            solved = self._transformed(lines, mixing, raw.has_gaps)
-        else:
-            task = self._task(lines, mixing, hybrid, previous)
-            task = self._with_noise(task, raw, mixing, hybrid) if self.settings.snr_units else task
-            solved = solve(task, self.settings, cancelled, findings)
+            return self._transformed(raw, mixing)
+        # Whole readouts are transformed at once, which leaves FFTs along y alone for the iterations.
+        hybrid = raw.is_whole_readouts
+        lines = self._mixed(raw, mixing, hybrid)
+        task = self._task(lines, mixing, hybrid, previous)
+        task = self._with_noise(task, raw, mixing, hybrid) if self.settings.snr_units else task
+        solved = solve(task, self.settings, cancelled, findings)
         return Formed(
             solved=solved,
             fov_mm=self._fov_mm(lines),
@@ -70,17 +71,42 @@ class CartesianUnit(MriUnit):
 
     def _mixing(self, raw: Lines, direct: bool) -> Mixing:
         """Whitens, and for a solver also compresses."""
-        mixing = Mixing.of(raw.data, raw.outer_samples(), self.whitening)
-        if direct and not self.settings.coils:
-            return mixing
-        central = resized(raw.data, min(_COMPRESSION_COLUMNS, raw.data.shape[-1]), -1)
-        return mixing.compressed(central, self.settings.coils)
+        central, edge = (
+            resized(raw.data, min(_COMPRESSION_COLUMNS, raw.data.shape[-1]), -1),
+            raw.outer_samples(),
+        )
+        if direct:  # the noise level only serves the result check
+            edge = edge[:, :: max(edge.shape[1] // _CHECKED_EDGE_SAMPLES, 1)]
+        mixing = Mixing.of(central, edge, self.whitening)
+        return (
+            mixing if direct and not self.settings.coils else mixing.compressed(central, self.settings.coils)
+        )
 
-    def _transformed(self, lines: Lines, mixing: Mixing, has_gaps: bool) -> Solved:
-        images = to_image(lines.on_grid(len(self.frames), self.rows)[0], (-2,)).swapaxes(0, 1)
-        if has_gaps:
-            return Solved(images, {"solver": "zero-filled"})
-        return Solved(images, {"solver": "direct"}, fit=fit_of_coil_images(images, mixing.sigma))
+    def _transformed(self, raw: Lines, mixing: Mixing) -> Formed:
+        """The Fourier transform of each coil, one at a time so that it stays in the cache."""
+        is_only_scaled = self.whitening is None and mixing.basis is None
+        data, gain = (raw.data, 1 / mixing.unit) if is_only_scaled else (mixing(raw.data), 1)
+        images = np.empty((len(data), len(self.frames), rows := self.rows, self.columns), np.complex64)
+
+        def transform(part: int, first: int, stop: int) -> None:
+            grid = np.zeros(images.shape[1:], np.complex64)
+            for coil in range(first, stop):
+                hybrid = resized(to_image(data[coil] * np.float32(gain), (-1,)), self.columns, -1)
+                grid[raw.planes, raw.lines + rows // 2] = hybrid
+                images[coil] = to_image(grid, (-2,))
+
+        cores.share(transform, len(images), pixels=images.size)
+        if raw.has_gaps:
+            solved = Solved(images, {"solver": "zero-filled"})
+        else:
+            solved = Solved(images, {"solver": "direct"}, fit=fit_of_coil_images(images, mixing.sigma))
+        return Formed(
+            solved=solved,
+            fov_mm=self._fov_mm(replace(raw, data=images)),
+            mixing=mixing,
+            bands=self._bands(raw),
+            crop=readout_crop(raw, self.columns),
+        )
 
     def _fov_mm(self, lines: Lines) -> tuple[float, float]:
         encoded = self.encoding.encoded
