@@ -1,7 +1,7 @@
 """The reconstruction of a 3-D Cartesian volume, or of several contrasts of one, in planes across the readout.
 
-The readout is always whole, so after a transform along it each (z, y) plane is a problem of its own. Only a
-few planes, or one coil's volume, are in memory at a time: what is larger lies in scratch arrays.
+The readout is always whole, so after a transform along it each (z, y) plane has data of its own. Only a
+slab of planes, or one coil's volume, are in memory at a time: what is larger lies in scratch arrays.
 """
 
 import math
@@ -31,11 +31,14 @@ from recon_server.mri.reconstruction.kspace import (
 )
 from recon_server.mri.reconstruction.plane_store import PlaneStore
 from recon_server.mri.reconstruction.result_check import readout_crop
-from recon_server.mri.reconstruction.solving import Task, solve
+from recon_server.mri.reconstruction.slabs import solve_slab
+from recon_server.mri.reconstruction.solving import Task
 from recon_server.mri.reconstruction.unit import MriUnit
 
 _BLOCK_SAMPLES = 1 << 22
 _COMPRESSION_COLUMNS, _COMPRESSION_LINES = 16, 20_000
+# Planes that are solved together. Those at a slab's ends have one neighbour; a large slab leaves the cache.
+_SLAB_PLANES, _SLAB_SAMPLES = 12, 1 << 23
 _RESIDENT_VOLUMES = 6  # complex ones, at the peak of `combined`; the phase takes as many again
 
 
@@ -148,16 +151,27 @@ class VolumeUnit(MriUnit):
 
         return task
 
+    @property
+    def _slab_count(self) -> int:
+        samples = (
+            len(self.frames) * min(self.frames[0].coils, self.settings.coils or 16) * math.prod(self.shape)
+        )
+        return math.ceil(self.columns / min(max(_SLAB_SAMPLES // samples, 2), _SLAB_PLANES))
+
     def _solved(
         self, task: Callable[[int], Task], cancelled: Callable[[], bool], findings: Findings
     ) -> Solved:
         store = PlaneStore(self.columns)
 
-        def solve_some(part: int, first: int, stop: int) -> None:
-            for x in range(first, stop):
-                store.put(x, solve(task(x), self.settings, cancelled, findings))
+        slabs = np.array_split(np.arange(self.columns), self._slab_count)
 
-        cores.share(solve_some, self.columns)
+        def solve_some(part: int, first: int, stop: int) -> None:
+            for slab in slabs[first:stop]:
+                planes = solve_slab([task(x) for x in slab], self.settings, cancelled, findings)
+                for x, plane in zip(slab, planes, strict=True):
+                    store.put(x, plane)
+
+        cores.share(solve_some, len(slabs))
         return store.volume()
 
 

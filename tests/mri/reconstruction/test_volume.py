@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
-from recon_server import reconstruct
+from recon_server import cs, reconstruct
 from recon_server.core import scratch
+from recon_server.cs.transforms.across_planes import AcrossPlanes
 from recon_server.mri.reconstruction import recon_space, volume_unit
 from recon_server.simulators.mri import simulate_mri
-from support.scans import fft, header, phantom, readouts, scan
+from recon_server.simulators.sampling import poisson_disc
+from support.scans import coil_maps, complex_noise, fft, header, nrmse, phantom, readouts, scan
 
 
 def stack(source, **values):
@@ -36,3 +38,22 @@ def test_flip_z_reverses_the_partitions_of_a_volume_and_never_frames():
     np.testing.assert_array_equal(stack(volume, flip="xz")[1:, :, 1:], plain[:0:-1, :, :0:-1])
     cine = simulate_mri(size=16, phases=4, coils=2, acceleration=2, phantom="cardiac").scan
     np.testing.assert_array_equal(stack(cine, flip="z"), stack(cine))
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+def test_planes_are_better_together(coils):
+    volume = phantom(32, 32)[:, :, None] * phantom(32, 24)[16] * np.ones((coils, 1, 1, 1))
+    k = fft(volume * coil_maps(coils, 32, 32)[..., None], (1, 2, 3)) + 0.05 * complex_noise(volume.shape)
+    sampled = poisson_disc((32, 32), 2.5, 10, np.random.default_rng(0))
+    chunks = [
+        readouts(k[:, z], np.flatnonzero(sampled[z]), kspace_encode_step_2=z, last=0)
+        for z in np.flatnonzero(sampled.any(axis=1))
+    ]
+    source = scan(header((24, 32, 32), (96, 128, 128), lines=32, partitions=32), *chunks)
+    together, apart = stack(source), stack(source, transform="oriented-wavelet")
+    assert nrmse(together, volume[0]) < 0.93 * nrmse(apart, volume[0])
+
+
+def test_the_prior_across_planes_keeps_what_it_does_not_shrink():
+    x = complex_noise((5, 2, 16, 24))
+    np.testing.assert_allclose(AcrossPlanes(x.shape).shrink(x, cs.Shrinkage("wiener"), 1e-4), x, atol=1e-4)
