@@ -35,7 +35,7 @@ class Contrasts(Transform):
         self.tight, self.weights = spatial.tight, spatial.weights
         self._phases = self._unwinding = np.ones(shape, np.complex64)
         self._basis = np.eye(shape[0], dtype=np.float32)
-        self._gains = np.ones(shape[0], np.float32)
+        self._gains: Array = np.ones(shape[0], np.float32)
         self._first, self._second = np.empty(shape, np.complex64), np.empty(shape, np.complex64)
 
     def forward(self, x: Array) -> Array:

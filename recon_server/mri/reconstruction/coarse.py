@@ -36,9 +36,9 @@ def _tents(pixels: int, knots: int, fov_ratio: float) -> Array:
     """(pixel, knot): the weights of linear interpolation."""
     places = (np.arange(pixels) - pixels // 2) * fov_ratio * knots / pixels + knots // 2
     distances = np.abs(np.clip(places, 0, knots - 1)[:, None] - np.arange(knots))
-    return np.maximum(1 - distances, 0).astype(np.float32)
+    return np.asarray(np.maximum(1 - distances, 0), np.float32)
 
 
 def _applied(matrix: Array, array: Array, axis: int) -> Array:
     product: Array = np.moveaxis(array, axis, -1) @ matrix.T
-    return np.moveaxis(product, -1, axis)
+    return np.asarray(np.moveaxis(product, -1, axis))

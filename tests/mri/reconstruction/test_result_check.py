@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from recon_server import cs, reconstruct
-from recon_server.mri.reconstruction.result_check import fit_of_solution
+from recon_server.mri.reconstruction.result_check import Fit, fit_of_solution, with_ghosts
 from recon_server.simulators.mri import simulate_cine, simulate_mri
 from support.scans import coil_maps, complex_noise, header, kspace, phantom, readouts, scan, undersampled
 from support.sessions import outcome
@@ -27,12 +27,11 @@ def test_lines_of_two_objects_are_suspect(lines):
     assert not verdict(scan(header(), readouts(K, lines)))
 
 
-def test_ghosts_cannot_hide_in_a_second_set_of_maps():
-    k = kspace(np.roll(phantom(), 6, 1), coils=8, noise=0.002)
-    k[:, 1::2] = k[:, 1::2, ::-1]
-    source = scan(header(), readouts(k, undersampled(step=3, centre=24)))
-    assert reconstruct(source)[0].method["map_sets"] == 2
-    assert "no image explains" in verdict(source)
+@pytest.mark.parametrize(("rows", "is_poor"), [(slice(0, 12), False), (slice(26, 38), True)])
+def test_a_second_set_of_maps_may_hold_fold_over_but_not_ghosts(rows, is_poor):
+    images = np.zeros((2, 1, 64, 64), "c8")
+    images[0], images[1, 0, rows] = phantom(), 0.2
+    assert with_ghosts(Fit(data=1, tolerated=0.05**2), images, (0,)).is_poor == is_poor
 
 
 def test_a_volume_whose_channels_change_order_midway_is_suspect():

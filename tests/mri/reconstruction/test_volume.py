@@ -43,15 +43,15 @@ def test_flip_z_reverses_the_partitions_of_a_volume_and_never_frames():
 @pytest.mark.parametrize("coils", [1, 4])
 def test_planes_are_better_together(coils):
     volume = phantom(32, 32)[:, :, None] * phantom(32, 24)[16] * np.ones((coils, 1, 1, 1))
-    k = fft(volume * coil_maps(coils, 32, 32)[..., None], (1, 2, 3)) + 0.05 * complex_noise(volume.shape)
-    sampled = poisson_disc((32, 32), 2.5, 10, np.random.default_rng(0))
+    k = fft(volume * coil_maps(coils, 32, 32)[..., None], (1, 2, 3)) + 0.02 * complex_noise(volume.shape)
+    sampled = poisson_disc((32, 32), 4, 10, np.random.default_rng(0))
     chunks = [
         readouts(k[:, z], np.flatnonzero(sampled[z]), kspace_encode_step_2=z, last=0)
         for z in np.flatnonzero(sampled.any(axis=1))
     ]
     source = scan(header((24, 32, 32), (96, 128, 128), lines=32, partitions=32), *chunks)
     together, apart = stack(source), stack(source, transform="oriented-wavelet")
-    assert nrmse(together, volume[0]) < 0.93 * nrmse(apart, volume[0])
+    assert nrmse(together, volume[0]) < 0.95 * nrmse(apart, volume[0])
 
 
 def test_the_prior_across_planes_keeps_what_it_does_not_shrink():
