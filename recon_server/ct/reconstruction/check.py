@@ -11,8 +11,8 @@ from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.ct.reconstruction.geometry import Geometry, Grid
 
-_CELLS = 20  # along each side
-_MOST_VIEWS = 24
+_CELLS = 16  # along each side
+_MOST_VIEWS = 16
 _POLYNOMIALS = 5
 _MOST_MISFIT = 0.06  # of a view's sum. The shared real scans, with their beam hardening, stay under half
 _SIGNIFICANT = 5.0  # deviations of the noise
