@@ -21,10 +21,16 @@ _BLOCK_MARK = re.compile(r"\W*(begin|end)\b[\w\s,;]*", re.IGNORECASE)
 def parse_calibration(raw: bytes, settings: MwiSettings, findings: Findings) -> Calibration:
     """`settings.phase_unit` counts for a file that states none."""
     headings, rows = _table(decode_text(raw, "the file", fallback="cp1252").replace("−", "-"))
+    named = _named_columns(headings)
+    places = sorted(found.index for found in named.values())
+    is_wider = len(places) == 2 and any(
+        2 < len(_names(line)) == len(row) for line in headings for row in rows[:1]
+    )
+    if is_wider and all(len(row) > places[1] for row in rows):  # as with an analyser's magnitudes
+        rows = [[row[place] for place in places] for row in rows]
     if len({len(row) for row in rows}) != 1 or 2 not in (len(rows), len(rows[0])):
         raise InputError("it must hold frequencies and phases, as two columns or two rows")
     frequencies, phases = np.array(rows).T if len(rows[0]) == 2 else np.array(rows)
-    named = _named_columns(headings)
     if list(named) == ["phase", "frequency"]:
         frequencies, phases = phases, frequencies
     if frequencies.min() <= 0:
@@ -48,7 +54,10 @@ def _table(text: str) -> tuple[list[str], list[list[float]]]:
             continue
         cells = _cells(_COMMENT.split(line)[0])
         words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
-        if words and rows:
+        is_first_row = (
+            len(words) == 1 and len(cells) == 2 and _NUMBER.fullmatch(cells[1]) and re.search("[,;\t]", line)
+        )
+        if words and (rows or (is_first_row and len(_named_columns(headings[-1:])) == 2)):
             raise InputError(f"line {number}: {quoted(words[0], 20)} is not a number")
         if cells and not words:
             rows.append([float(cell.replace(",", ".")) for cell in cells])

@@ -157,6 +157,7 @@ def test_unlike_repeats_are_suspect(tmp_path, fraction, is_shuffled):
         ("# at 23 degrees\nf phase\n18 0\n20 20", {}, np.degrees([0, 10, 20])),
         ("phase freq\ndeg GHz\n10 18\n30 20", {}, [10, 20, 30]),
         ("# Phase (deg) Freq (MHz)\n10 18000\n30 20000", {}, [10, 20, 30]),
+        ("Freq(Hz),S21(DB),S21(DEG)\n18e9,-1,10\n20e9,-2,30", {}, [10, 20, 30]),
         ("BEGIN CH1\nFreq(Hz),S11(DEG)\n18e9,0\n19e9,400\n20e9,800\nEND\n", {}, [0, 400, 800]),
     ],
 )
@@ -167,6 +168,11 @@ def test_calibrations(text, keys, degrees):
     np.testing.assert_allclose(
         calibration.factors(np.array([18.0, 19, 20])), np.exp(1j * np.radians(degrees))
     )
+
+
+def test_a_calibration_s_bad_first_row_is_no_heading():
+    with pytest.raises(InputError, match="line 2: 'n/a'"):
+        parse_calibration(b"f,phase\nn/a,1\n19,2\n20,3\n21,4", MwiSettings.parse({}), Findings())
 
 
 def test_the_scan_s_phase_unit_is_not_the_calibration_s(tmp_path):
