@@ -104,3 +104,13 @@ def test_a_true_survey_stays_out_of_the_image():
     survey = readouts(scans.complex_noise(K.shape), range(24, 40), flags=Flag.COIL_SURVEY, last=0)
     result = outcome(scan(header(), survey, readouts(K, undersampled(64, 2, 20)[::-1])))
     assert nrmse(result.pixels, TRUTH) < 0.02 and not result.warned
+
+
+def test_a_deep_volume_that_starts_at_its_last_partition_is_not_flattened():
+    volume = phantom(16, 16) * np.arange(1, 5)[:, None, None]
+    k = scans.fft(volume, (0, 1, 2))
+    chunks = [
+        readouts(k[None, z], kspace_encode_step_2=z, last=Flag.LAST_IN_SLICE * (z == 3)) for z in (3, 2, 1, 0)
+    ]
+    result = outcome(scan(header((16, 16, 4), (64, 64, 16), partitions=4), *chunks))
+    assert nrmse(result.pixels, volume) < 1e-4 and not result.warned

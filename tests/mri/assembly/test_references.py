@@ -47,3 +47,14 @@ def test_a_later_echo_borrows_the_whole_centre_of_the_first(flag, contrasts):
         scan(header(inside=calibration_mode("embedded"), contrast=2), *chunks), contrasts=contrasts
     )
     assert nrmse(result.pixels[1], TRUTH) < 0.06 and not result.warned
+
+
+def test_an_echo_with_its_own_centre_does_not_borrow_the_first_ones():
+    text = header(inside=calibration_mode("embedded"), contrast=2)
+    first = (
+        readouts(K_OTHER, CENTRE, flags=Flag.CALIBRATION),
+        readouts(K_OTHER, np.setdiff1d(REGULAR, CENTRE)),
+    )
+    second = readouts(K, np.union1d(REGULAR, CENTRE), contrast=1)
+    both, alone = (outcome(scan(text, *before, second), contrasts="independent") for before in (first, ()))
+    assert np.array_equal(both.pixels[1], alone.pixels[0])

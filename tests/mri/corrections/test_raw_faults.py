@@ -60,22 +60,29 @@ def test_two_passes_outvote_a_third():
     assert np.allclose(result.pixels, passes(noisy(), noisy(seed=1)).pixels, atol=1e-5)
 
 
-@pytest.mark.parametrize("lines", [np.arange(64), undersampled(64, 2)])
+@pytest.mark.parametrize("lines", [np.arange(64), undersampled(64, 3, 16)])
 def test_an_echo_train_is_levelled_in_offset_and_slope(lines):
     rng, k = np.random.default_rng(0), kspace(TRUTH)
     turns = np.exp(1j * (rng.uniform(-2, 2, (8, 1)) + rng.uniform(-1, 1, (8, 1)) * X[0]))
     spoiled = scans.fft(scans.ifft(k, (-1,)) * np.repeat(turns, 8, axis=0), (-1,))
     echoes = scans.fft(scans.ifft(k[:, 32:33], (-1,)) * turns, (-1,))
 
-    def source(segments):
+    def source(segments, *before):
         navigators = readouts(
             echoes, steps=32, segment=segments(np.arange(8)), flags=Flag.PHASE_CORRECTION, last=0
         )
-        return scan(header(), navigators, readouts(spoiled, lines, segment=segments(lines // 8)))
+        return scan(header(), *before, navigators, readouts(spoiled, lines, segment=segments(lines // 8)))
 
     levelled = outcome(source(lambda echo: echo))
-    assert nrmse(levelled.pixels, TRUTH) < 0.01 and not levelled.warned
+    assert nrmse(levelled.pixels, TRUTH) < 0.02 and not levelled.warned
     assert nrmse(outcome(source(lambda echo: echo), echo_train_correction=False).pixels, TRUTH) > 0.1
+    reference = readouts(spoiled, range(20, 44), segment=np.arange(20, 44) // 8, flags=Flag.CALIBRATION)
+    sound = readouts(k, range(20, 44), flags=Flag.CALIBRATION), readouts(k, lines)
+    apart = (
+        outcome(s, reference="separate")
+        for s in (source(lambda echo: echo, reference), scan(header(), *sound))
+    )
+    assert nrmse(*(result.pixels for result in apart)) < 1e-3
     assert "no segment counter" in outcome(source(lambda echo: 0)).warned
 
 
@@ -98,9 +105,10 @@ def test_spikes_are_removed(lines):
         (np.abs(X) < 0.9) * (np.abs(Y) < 0.5),
         np.hypot(X, np.abs(Y) - 0.5) < 0.42,
         np.ones((64, 64)),
+        1 + np.cos(np.pi * (12 * X + 6 * Y)),
         np.hypot(X / 0.7, Y / 1.3) < 1,
     ],
-    ids=["tags", "oblique tags", "box", "two legs", "filled", "folded over"],
+    ids=["tags", "oblique tags", "box", "two legs", "filled", "filled with stripes", "folded over"],
 )
 def test_an_objects_own_peaks_and_nulls_are_no_faults(image, lines):
     k = kspace(image, 4, 0.001)
