@@ -70,7 +70,8 @@ class _Witnesses:
         """`level` is the power around the sample in its own readout."""
         value = self._samples[row, column]
         if not self._is_plain:  # the readouts before and after take like paths, or in EPI opposite ones
-            if row == self._echo_row and abs(column - self._samples.shape[1] // 2) <= _ECHO_SAMPLES:
+            is_echo_line = (self._places[row] == self._places[self._echo_row]).all()  # in every average
+            if is_echo_line and abs(column - self._samples.shape[1] // 2) <= _ECHO_SAMPLES:
                 return False
             others = [
                 other for other in range(row - 2, row + 3) if other != row and 0 <= other < len(self._samples)

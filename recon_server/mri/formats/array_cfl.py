@@ -40,6 +40,11 @@ def read_cfl(path: Path, settings: MriSettings, findings: Findings) -> Scan:
     return cartesian_scan(as_centred_kspace(stored, axes, settings.domain, findings), axes, settings.pixel_mm)
 
 
+def cfl_array(path: Path) -> Array:
+    """With its axes reversed, and without those of length 1 beyond the first two."""
+    return _mapped(path, tuple(_sizes(path).values()))
+
+
 def _are_spokes(plane: Array, starts_at_1: bool, settings: MriSettings, findings: Findings) -> bool:
     if settings.trajectory != "auto" or settings.trajectory_file or settings.spoke_angles != "auto":
         return settings.trajectory != "cartesian"
