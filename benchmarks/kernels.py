@@ -75,4 +75,4 @@ if __name__ == "__main__":
         for _ in range(cores.COUNT):
             stack.enter_context(cores.occupied())
         header = ["Kernel", "Time", "NumPy reference", "SciPy's FFTs alone", "Time / FFTs"]
-        publish_table("performance.md", "kernels", header, rows())
+        publish_table("results/mri.md", "kernels", header, rows())

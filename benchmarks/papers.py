@@ -1,15 +1,19 @@
-"""The 1-D and 2-D MRI experiments of the papers. Name sections to run only those: signals, images, sl0."""
+"""The papers' 1-D and 2-D MRI experiments. Writes their tables into docs/reproduced.md.
+
+Name sections to run only those: signals, thesis, haider, datta.
+"""
 
 import sys
 
-import papers_images
-import papers_signals
-from harness import machine, print_table
+import papers_images as images
+import papers_signals as signals
+from harness import machine, publish_table
 
 SECTIONS = {
-    "signals": [papers_signals.haider_table_1, papers_signals.sparsity_sweep, papers_signals.populations],
-    "images": [papers_images.thesis_tables, papers_images.haider_table_3, papers_images.sampling_sweep],
-    "sl0": [papers_images.datta_table_2],
+    "signals": [signals.haider_table_1, signals.sparsity_sweep, signals.populations],
+    "thesis": [images.thesis_table_5_2, images.thesis_table_6_1, images.thesis_chapter_7],
+    "haider": [images.haider_table_3, images.sampling_sweep],
+    "datta": [images.datta_table_2],
 }
 
 if __name__ == "__main__":
@@ -20,4 +24,4 @@ if __name__ == "__main__":
         for experiment in SECTIONS[section]:
             print(f"\n{experiment.__doc__}\n")
             rows = experiment()
-            print_table(next(rows), rows)
+            publish_table("reproduced.md", experiment.__name__, next(rows), rows)

@@ -1,7 +1,7 @@
 """Brain images. Each experiment yields a header, then rows."""
 
 import time
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -11,8 +11,10 @@ import recon_server
 from recon_server import cs
 from recon_server.cs import metrics
 from recon_server.cs.solvers.tanh_l1 import papers_weights
+from recon_server.simulators.mri import simulate_mri
 
 WEIGHTS = (0.002 * 2.0 ** np.arange(7)).tolist()
+D4 = "db2"  # the thesis names its wavelet by its 4 taps, and PyWavelets by its 2 vanishing moments
 RADIUS = np.hypot(*np.mgrid[-128:128, -128:128]) / 128
 # Haider's Algorithm 1 has no data-consistency step; the thesis's form for images has.
 HAIDER = {"ist": {"solver": "ist"}, "tanh-l1": {"solver": "tanh-l1", "consistency": False}}
@@ -25,45 +27,113 @@ def brain():
     return image / image.max()
 
 
-def sampled(fraction, centric=False):
+@cache
+def phantom():
+    (image,) = simulate_mri(coils=1, noise=0).truth
+    return image / image.max()
+
+
+def sampled(fraction, centric=False, image=brain):
     """Random points, denser toward the centre; or only the central ones."""
     priority = np.random.default_rng(0).exponential(size=RADIUS.shape) * (RADIUS + 0.03) ** 2.5
     priority = RADIUS if centric else priority
     operator = cs.CartesianPoints(np.ones((1, 256, 256)), priority <= np.quantile(priority, fraction))
-    return cs.Problem(operator, operator.forward(brain().astype(np.complex64)))
+    return cs.Problem(operator, operator.forward(image().astype(np.complex64)))
 
 
-def solved(problem, **options):
-    return np.abs(cs.solve(problem, transform="wavelet", wavelet="db4", tolerance=0, **options).image)
+def solved(problem, wavelet="db4", **options):
+    return np.abs(cs.solve(problem, transform="wavelet", wavelet=wavelet, tolerance=0, **options).image)
+
+
+def best(images, truth):
+    return min(images, key=lambda image: metrics.mse(image, truth))
 
 
 def tuned(problem, continuations=(False, True), weights=WEIGHTS, **options):
     """The image with the least error over one sweep, which is the same for every solver."""
-    images = (
-        solved(problem, weight=w, continuation=c, **options) for w, c in product(weights, continuations)
-    )
-    return min(images, key=lambda image: metrics.mse(image, brain()))
+    sweep = product(weights, continuations)
+    return best((solved(problem, weight=w, continuation=c, **options) for w, c in sweep), brain())
 
 
 def quality(image):
     return f"{metrics.psnr(image, brain()):.1f} dB; {metrics.ssim(image, brain()):.3f}"
 
 
-def thesis_tables():
-    """Thesis, Tables 5.2 and 6.1: 25 % of k-space, each solver tuned"""
+def thesis_table_5_2():
+    """Thesis, Table 5.2: artifact power at 25 % of k-space, each solver tuned"""
     problem = sampled(0.25)
-    yield "method", "artifact power, thesis", "ours", "SSIM, thesis", "ours"
-    for name, power, similarity, image in (
-        ("zero filling", 0.0325, 0.51, problem.direct),
-        ("the central 25 % instead", 0.0062, "", sampled(0.25, centric=True).direct),
-        ("pocs, 10 iterations", 0.0047, "", tuned(problem, solver="pocs", iterations=10)),
-        ("pocs, 20 iterations", "", "", tuned(problem, solver="pocs", iterations=20)),
-        ("ssf, 10 iterations", 0.0022, "", tuned(problem, solver="ssf", iterations=10)),
-        ("ga-pocs, 10 iterations", 0.0021, "", tuned(problem, solver="ga-pocs", iterations=10)),
-        ("tanh-l1, 15 iterations", 0.0021, 0.964, tuned(problem, solver="tanh-l1", iterations=15)),
+    yield "method", "thesis", "ours"
+    for name, paper, image in (
+        ("zero filling", 0.0325, problem.direct),
+        ("the central 25 % instead", 0.0062, sampled(0.25, centric=True).direct),
+        *(
+            (f"{solver}, 10 iterations", paper, tuned(problem, solver=solver, iterations=10, wavelet=D4))
+            for solver, paper in (("pocs", 0.0047), ("ssf", 0.0022), ("ga-pocs", 0.0021))
+        ),
+        ("pocs, 20 iterations", "", tuned(problem, solver="pocs", iterations=20, wavelet=D4)),
     ):
-        ours = f"{metrics.artifact_power(image, brain()):.4f}", f"{metrics.ssim(image, brain()):.3f}"
-        yield name, power, ours[0], similarity, ours[1]
+        yield name, paper, f"{metrics.artifact_power(image, brain()):.4f}"
+
+
+def thesis_table_6_1():
+    """Thesis, Table 6.1: SSIM and artifact power after 15 iterations"""
+    problems, shared = (sampled(0.8), sampled(0.25)), {"iterations": 15, "wavelet": D4}
+
+    def as_stated(problem):
+        """γ = 50, λ = 0.02 and η = 0.9 on an image whose peak is 1, with soft thresholding by λ."""
+        weight = 0.02 / problem.scale
+        keys = {
+            "gamma": 50 * problem.scale,
+            "smooth_weight": weight,
+            "weight": weight / 0.9,
+            "step_size": 0.9,
+        }
+        return solved(problem, solver="tanh-l1", shrinkage="soft", continuation=False, **keys, **shared)
+
+    yield "method", "thesis", "ours, 80 % sampled", "ours, 25 % sampled"
+    for name, paper, method in (
+        ("zero filling", "0.510; 0.0325", lambda problem: problem.direct),
+        ("tanh-l1 with the thesis's γ, λ and η", "0.964; 0.0021", as_stated),
+        ("tanh-l1, tuned", "", partial(tuned, solver="tanh-l1", **shared)),
+        ("pocs, tuned", "", partial(tuned, solver="pocs", **shared)),
+    ):
+        images = map(method, problems)
+        yield (
+            name,
+            paper,
+            *(f"{metrics.ssim(i, brain()):.3f}; {metrics.artifact_power(i, brain()):.4f}" for i in images),
+        )
+
+
+def thesis_chapter_7():
+    """Thesis, 7.4: correlation, SSIM and PSNR of soft against tanh shrinkage, at 25 % and 10 iterations"""
+
+    def sweeps(bright):
+        """tanh has 36 settings to choose from, and so soft has as many thresholds."""
+        weights, tanh = (0.01 * 2.0 ** np.arange(6)).tolist(), {"shrinkage": "tanh"}
+        yield "soft", [{"shrinkage": "soft", "weight": w} for w in np.geomspace(0.005, 0.32, 36).tolist()]
+        yield (
+            "tanh, c = 1 − β and α = 1/β − 1",
+            [tanh | {"weight": w, "tanh_c": 1 - w * bright, "tanh_alpha": 1 - w * bright} for w in weights],
+        )
+        shapes = product(weights, (0.9, 1), (0.25, 0.5, 1))
+        yield (
+            "tanh, c and α tuned",
+            [tanh | {"weight": w, "tanh_c": c, "tanh_alpha": a} for w, c, a in shapes],
+        )
+
+    def column(image, solver):
+        problem, shared = sampled(0.25, image=image), {"iterations": 10, "continuation": False, "wavelet": D4}
+        for name, settings in sweeps(problem.scale):
+            found = best((solved(problem, solver=solver, **shared, **keys) for keys in settings), image())
+            correlation, ssim, psnr = (
+                score(found, image()) for score in (metrics.correlation, metrics.ssim, metrics.psnr)
+            )
+            yield name, f"{correlation:.4f}; {ssim:.3f}; {psnr:.1f} dB"
+
+    yield "shrinkage", "phantom, `tanh-l1` (Fig. 7.11)", "brain, `ssf` (Fig. 7.13)"
+    for (name, first), (_, second) in zip(column(phantom, "tanh-l1"), column(brain, "ssf"), strict=True):
+        yield name, first, second
 
 
 def haider_table_3():

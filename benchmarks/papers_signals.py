@@ -6,6 +6,7 @@ import numpy as np
 
 from recon_server import cs
 from recon_server.cs import metrics
+from recon_server.cs.shrinkage import keep_largest
 
 SEEDS = range(10)
 
@@ -18,7 +19,7 @@ def sensing(seed):
     )
 
 
-def medians(measure, count=85, noise=0.0, summary=np.median, **options):
+def medians(measure, count=85, noise=0.0, summary=np.median, solve=None, **options):
     """`measure(found, signal)` over the seeds. `noise` is relative to the measurements."""
     values = []
     for seed in SEEDS:
@@ -27,7 +28,8 @@ def medians(measure, count=85, noise=0.0, summary=np.median, **options):
         clean = sensing(seed).forward(signal)
         sigma = noise * clean.std()
         problem = cs.Problem(sensing(seed), clean + sigma * rng.standard_normal(256), sigma)
-        values.append(measure(cs.solve(problem, seed=seed, **options).image, signal))
+        found = solve(problem, seed) if solve else cs.solve(problem, seed=seed, **options).image
+        values.append(measure(found, signal))
     return summary(values)
 
 
@@ -69,6 +71,17 @@ def sparsity_sweep():
         yield name, *(recovered(count, solver=name, iterations=600) for count in counts)
 
 
+def ssf_step_alone(problem, seed):
+    """A hybrid with its population deleted: Eq. 5.4 from nothing, kept whenever it lowers the residual."""
+    rng, x = np.random.default_rng(seed), np.zeros(512)
+    for _ in range(500):
+        stepped = x - rng.uniform(0, 4) * problem.gradient(
+            x
+        )  # as in the hybrids: up to 2 / a column's energy
+        x = min(x, keep_largest(cs.Shrinkage()(stepped, 1e-4 * problem.scale), 85), key=problem.residual)
+    return x
+
+
 def populations():
     """Thesis, Table 5.1: median normalised MSE, 85 non-zeros, 500 iterations"""
     yield "solver", "thesis", "ours"
@@ -77,6 +90,11 @@ def populations():
     for name, paper in papers.items():
         known = {"sparsity": 85} if cs.SOLVERS[name].signals_only else {}
         yield name, paper, f"{medians(metrics.nmse, solver=name, iterations=500, **known):.2g}"
+    yield (
+        "the hybrids' SSF step, with no population",
+        "",
+        f"{medians(metrics.nmse, solve=ssf_step_alone):.2g}",
+    )
     yield (
         "iht, also told the sparsity",
         "",

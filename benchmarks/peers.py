@@ -1,31 +1,65 @@
-"""recon-server with no options against tuned peers, in one run. Writes the table and the plot."""
+"""MRI with no options against tuned peers, in one run. Writes docs/results/mri.md and the README's table.
 
+The first run tunes BART, which takes about half an hour of one core. Later runs take only the times.
+Name parts to run only those: slices, cine, radial, sigpy, full, ingest. The others keep their last figures.
+"""
+
+import json
 import os
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import bart_peer
-import ct_tooth
+import mri_cases
 import numpy as np
+import scipy.fft
 import sigpy_peer
-from harness import COMMAND, DATA, DOCS, machine, peak_megabytes, publish_table, running_server, served
+from harness import (
+    CACHE,
+    COMMAND,
+    DATA,
+    DOCS,
+    machine,
+    peak_megabytes,
+    publish_table,
+    running_server,
+    served,
+    stream_bytes,
+    timed_exchange,
+)
 from ingest import ingest_rates
 from matplotlib.figure import Figure
 
 from recon_server.cs.metrics import object_psnr
-from recon_server.mrd.dataset import read_dataset
+from recon_server.mrd import messages
 from recon_server.simulators.mri import simulate_mri
 
+PAGE = "results/mri.md"
+CASES = mri_cases.TUNED_ON | mri_cases.HELD_OUT
+BRAINS = {"4-coil brain": "brain_4ch_t2", "8-coil brain": "brain_8ch"}
+CINE, RADIAL = "rat cine", "golden-angle radial"
 
-def ours(scan, reference, protocol="auto"):
-    with running_server() as server:
-        seconds, images = served(server, scan, protocol, repeats=9 if protocol == "auto" else 1)
-        psnr = object_psnr(images.squeeze(), reference)
-        return SimpleNamespace(seconds=seconds, psnr=psnr, megabytes=peak_megabytes(server.process))
+
+def ours(server, case, protocol="auto", repeats=9):
+    seconds, images = served(server, case.scan, protocol, repeats)
+    return {"seconds": seconds, "psnr": object_psnr(images.squeeze(), case.reference)}
+
+
+def bart(case, repeats):
+    tuned = case.bart.tuned(case.reference)
+    timed = tuned.quickest
+    return {
+        "seconds": case.bart.seconds(timed, repeats),
+        "psnr": tuned.psnr,
+        "setting": f"{tuned.best.prior.name}, λ {tuned.best.weight:g}",
+        "count": timed.count,
+        "timed_psnr": object_psnr(case.bart.image(timed), case.reference),
+        "by_prior": tuned.by_prior,
+    }
 
 
 def whole_process(path, reference):
@@ -38,91 +72,150 @@ def whole_process(path, reference):
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=environment)
             times.append(time.perf_counter() - started)
         (image,) = (np.load(file) for file in Path(folder).rglob("*.npy"))
-    return SimpleNamespace(
-        seconds=statistics.median(times[1:]), psnr=object_psnr(image, reference), megabytes=0
-    )
+    return {"seconds": statistics.median(times[1:]), "psnr": object_psnr(image, reference)}
 
 
-def comparisons():
-    """(case, our result, the peer's name, its result)."""
-    for name, case in (("brain_4ch_t2", "4-coil brain"), ("brain_8ch", "8-coil brain")):
-        path, reference = DATA / f"mri/{name}_r4.h5", np.load(DATA / f"mri/{name}_reference.npy")
-        scan = read_dataset(path)
-        (kspace,) = bart_peer.kspace_of(scan, len(reference))
-        bart, served_result = bart_peer.tuned_slice(kspace, reference), ours(scan, reference)
-        yield case, served_result, "BART", bart
-        yield f"{case}, whole `replay` process", whole_process(path, reference), "BART", bart
-        yield f"{case}, `quality` protocol", ours(scan, reference, "quality"), "BART", bart
-        yield case, served_result, "SigPy", sigpy_peer.tuned_slice(kspace, reference)
-    scan, reference = read_dataset(DATA / "mri/cine_rat_r8.h5"), np.load(DATA / "mri/cine_rat_reference.npy")
-    yield (
-        "rat cine",
-        ours(scan, reference),
-        "BART",
-        bart_peer.tuned_cine(bart_peer.kspace_of(scan, 256), reference),
-    )
-    radial = simulate_mri(phantom="brain", sampling="radial")
-    scan, (reference,) = radial.scan, radial.truth
-    yield "golden-angle radial", ours(scan, reference), "BART", bart_peer.tuned_radial(scan, reference)
+def slices():
+    results = {}
     with running_server() as server:
-        scores = ct_tooth.measure(server)
-        tooth = SimpleNamespace(**scores["recon-server"]._asdict(), megabytes=peak_megabytes(server.process))
-    peer = max((score for name, score in scores.items() if name.startswith("svmbir")), key=lambda s: s.psnr)
-    yield "tooth, 31 views", tooth, "svmbir", peer
+        for name in (name for name in CASES if name not in (CINE, RADIAL)):
+            case = CASES[name][1]()
+            results[name] = {"auto": ours(server, case), "bart": bart(case, 3)}
+            if name in BRAINS:
+                results[name]["process"] = whole_process(DATA / f"mri/{BRAINS[name]}_r4.h5", case.reference)
+                results[name]["quality"] = ours(server, case, "quality", 1)
+    return results
 
 
-def plot(results):
-    shown = [row for row in results if "`" not in row[0]]
-    figure = Figure(figsize=(8, 2.8), layout="constrained")
-    speed, quality = figure.subplots(1, 2, sharey=True)
-    labels = [f"{case} / {name}" for case, _, name, _ in shown]
-    for axes, values, title, form in (
-        (speed, [peer.seconds / us.seconds for _, us, _, peer in shown], "times as fast as the peer", "%.0f"),
-        (quality, [us.psnr - peer.psnr for _, us, _, peer in shown], "dB above the tuned peer", "%+.1f"),
-    ):
-        axes.bar_label(axes.barh(labels, values, color="#3b6ea5"), fmt=form, padding=3)
-        axes.set(title=title, xticks=[])
-        axes.margins(x=0.15)
-        axes.spines[["top", "right", "bottom"]].set_visible(False)
-    speed.invert_yaxis()
-    figure.savefig(DOCS / "peers.png", dpi=100)
+def alone(name):
+    case = CASES[name][1]()
+    with running_server() as server:
+        auto = ours(server, case, repeats=5) | {"megabytes": peak_megabytes(server.process)}
+    return {name: {"auto": auto, "bart": bart(case, 1)}}
+
+
+def sigpy():
+    cases = {name: CASES[name][1]() for name in BRAINS}
+    return {"sigpy": {name: vars(sigpy_peer.tuned_slice(c.kspace, c.reference)) for name, c in cases.items()}}
+
+
+def fully_sampled():
+    """There is nothing to solve, so the floor is taking the data in and one FFT of it."""
+    scan = simulate_mri(size=320, coils=32, acceleration=1, phantom="brain").scan
+    only_ingest = messages.encode_text(messages.Id.TEXT, '{"parameters": {"reconstruct": "false"}}')
+    sent, ffts = only_ingest + stream_bytes(scan), []
+    with running_server() as server:
+        whole, _ = served(server, scan)
+        ingest = statistics.median(timed_exchange(server.port, sent)[0] for _ in range(7))
+    (kspace,) = bart_peer.kspace_of(scan, 320)
+    for _ in range(7):
+        started = time.perf_counter()
+        scipy.fft.ifft2(kspace)
+        ffts.append(time.perf_counter() - started)
+    return {"full": (whole, ingest, statistics.median(ffts))}
+
+
+PARTS = {
+    "slices": slices,
+    "cine": lambda: alone(CINE),
+    "radial": lambda: alone(RADIAL),
+    "sigpy": sigpy,
+    "full": fully_sampled,
+    "ingest": lambda: {"ingest": ingest_rates()},
+}
+
+
+def versus(us, peer):
+    """Our figures, the peer's, and the two differences."""
+    return (
+        f"{us['psnr']:.2f} dB",
+        f"{us['seconds']:.3g} s",
+        f"{peer['psnr']:.2f} dB",
+        f"{peer['seconds']:.3g} s",
+        f"{us['psnr'] - peer['psnr']:+.1f} dB",
+        f"{peer['seconds'] / us['seconds']:.1f}",
+    )
+
+
+def publish(results):
+    columns = ["PSNR", "Time", "BART's PSNR", "BART's time", "Gain", "Times as fast"]
+    for table, cases in (("tuned on", mri_cases.TUNED_ON), ("held out", mri_cases.HELD_OUT)):
+        rows = ((n, data, *versus(results[n]["auto"], results[n]["bart"])) for n, (data, _) in cases.items())
+        publish_table(PAGE, table, ["Scan", "Data", *columns], rows)
+    ways = {"process": "a whole `replay` process", "quality": "the `quality` protocol"}
+    rows = ((n, ways[way], *versus(results[n][way], results[n]["bart"])) for way in ways for n in BRAINS)
+    publish_table(PAGE, "other ways", ["Scan", "Run as", *columns], rows)
+    publish_table(
+        PAGE, "sweep", ["Scan", "Best setting", "Timed at", "Each prior's best, dB"], sweep(results)
+    )
+    whole, ingest, fft = results["full"]
+    row = [*(f"{seconds:.3f} s" for seconds in (whole, ingest, fft)), f"{whole / (ingest + fft):.1f}"]
+    publish_table(PAGE, "full", ["Time", "Ingest alone", "FFT alone", "Time over their sum"], [row])
+    publish_table(
+        PAGE, "ingest", ["MRD socket", "gRPC"], [[f"{rate:.0f} MB/s" for rate in results["ingest"]]]
+    )
+    plot(results)
+
+
+def sweep(results):
+    for name in CASES:
+        peer = results[name]["bart"]
+        scores = [f"{prior} {psnr:.2f}" for prior, psnr in peer["by_prior"].items()]
+        if name in BRAINS:
+            scores.append("SigPy's wavelets {psnr:.2f}, in {seconds:.2g} s".format(**results["sigpy"][name]))
+        yield (
+            name,
+            peer["setting"],
+            f"{peer['count']} iterations: {peer['timed_psnr']:.2f} dB",
+            "; ".join(scores),
+        )
 
 
 def headlines(results):
-    for case, us, name, peer in results:
-        if "`" not in case and name != "SigPy":
-            speed, gain = peer.seconds / us.seconds, us.psnr - peer.psnr
-            yield case, f"{us.seconds:.2f} s", f"{speed:.1f} times {name}", f"{gain:+.1f} dB"
+    for name in (*BRAINS, CINE, RADIAL, *mri_cases.HELD_OUT):
+        _, seconds, _, _, gain, speed = versus(results[name]["auto"], results[name]["bart"])
+        yield (
+            name,
+            CASES[name][0],
+            "no" if name in mri_cases.HELD_OUT else "yes",
+            seconds,
+            f"{speed} times",
+            gain,
+        )
+
+
+def plot(results):
+    pairs = [(results[name]["auto"], results[name]["bart"]) for name in CASES]
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    speed, quality = figure.subplots(1, 2, sharey=True)
+    colours = ["#d08a2e" if name in mri_cases.HELD_OUT else "#3b6ea5" for name in CASES]
+    for axes, values, title, form in (
+        (speed, [peer["seconds"] / us["seconds"] for us, peer in pairs], "times as fast as BART", "%.0f"),
+        (quality, [us["psnr"] - peer["psnr"] for us, peer in pairs], "dB above tuned BART", "%+.1f"),
+    ):
+        axes.bar_label(axes.barh(list(CASES), values, color=colours), fmt=form, padding=3)
+        axes.set(title=title, xticks=[])
+        axes.margins(x=0.2)
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    speed.invert_yaxis()
+    figure.savefig(DOCS / "results" / "peers.png", dpi=100)
 
 
 def main():
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"no part {', '.join(unknown)}; there are {', '.join(PARTS)}")
     print(machine())
-    results = []
-
-    def rows():
-        for case, us, name, peer in comparisons():
-            results.append((case, us, name, peer))
-            memory = f"{us.megabytes:.0f} MB" if us.megabytes else ""
-            theirs = f"{name}: {peer.psnr:.2f} dB, {peer.seconds:.3g} s"
-            yield (
-                case,
-                f"{us.psnr:.2f} dB",
-                f"{us.seconds:.3g} s",
-                memory,
-                theirs,
-                f"{peer.seconds / us.seconds:.1f}",
-            )
-
-    publish_table(
-        "performance.md",
-        "peers",
-        ["Case", "PSNR", "Time", "Peak memory", "Tuned peer", "Times as fast"],
-        rows(),
-    )
-    plot(results)
-    publish_table("../README.md", "headline", ["Scan", "Time", "Speed", "PSNR"], headlines(results))
-    rates = [[f"{rate:.0f} MB/s" for rate in ingest_rates()]]
-    publish_table("performance.md", "ingest", ["MRD socket", "gRPC"], rates)
+    record = CACHE / "peers.json"
+    results = json.loads(record.read_text()) if record.exists() else {}
+    for part in sys.argv[1:] or PARTS:
+        results |= PARTS[part]()
+        CACHE.mkdir(parents=True, exist_ok=True)
+        record.write_text(json.dumps(results))
+    if missing := {*CASES, "sigpy", "full", "ingest"} - set(results):
+        sys.exit(f"measured; the tables wait for {', '.join(sorted(missing))}")
+    publish(results)
+    header = ["Scan", "Data", "Defaults chosen on it", "Time, warm", "Speed over BART", "PSNR over BART"]
+    publish_table("../README.md", "headline", header, headlines(results))
 
 
 if __name__ == "__main__":

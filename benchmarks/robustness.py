@@ -1,29 +1,22 @@
 """Whether the gain over tuned BART holds at other accelerations, patterns and noise, and spares a lesion."""
 
+from dataclasses import replace
+
 import numpy as np
-import scipy.io
-from bart_peer import tuned_slice
-from harness import DATA, publish_table
+from bart_peer import slice_job
+from harness import publish_table
+from mri_cases import coil_images
 from scipy import ndimage
 from skimage.metrics import structural_similarity
 
 from recon_server import reconstruct
-from recon_server.cs.fourier import to_image, to_kspace
+from recon_server.core.array_files import StoredArray
+from recon_server.cs.fourier import to_kspace
 from recon_server.cs.metrics import fit_scale, object_mask, object_psnr
 from recon_server.mri.formats.array_scan import cartesian_scan
 from recon_server.simulators import sampling
-from recon_server.simulators.mri_design import MriDesign
-from recon_server.simulators.mri_subject import Subject
 
 LESION_RADIUS, LESION_CONTRAST = 3, 0.1
-
-
-def coil_images(name):
-    if name == "phantom":
-        subject = Subject(MriDesign(phantom="brain"))
-        return to_image(subject.on_grid(subject.coil_images(0)))
-    file, variable = {"4-coil": ("brain_4ch_t2", "img"), "8-coil": ("brain_8ch", "data")}[name]
-    return scipy.io.loadmat(DATA / f"mri/{file}_coilimages.mat")[variable].transpose(2, 1, 0)
 
 
 def lesion_in(reference):
@@ -37,14 +30,16 @@ def lesion_in(reference):
 
 
 def scores(image, with_lesion, reference, lesion):
+    """(PSNR, SSIM, the share of the lesion's contrast that survives)."""
     inside = object_mask(reference)
     image, with_lesion = (fit_scale(each, reference, inside & ~lesion) for each in (image, with_lesion))
     ssim = structural_similarity(image, reference, data_range=reference.max(), full=True)[1][inside].mean()
     kept = (with_lesion - image)[lesion].mean() / (LESION_CONTRAST * reference[lesion].mean())
-    return f"{object_psnr(image, reference):.2f} / {ssim:.3f} / {kept:.0%}"
+    return object_psnr(image, reference), ssim, kept
 
 
-def row(name, pattern, acceleration, noise):
+def scanned(name, pattern, acceleration, noise):
+    """(k-space without and with the lesion, the reference, the lesion)."""
     rng = np.random.default_rng(0)
     coils = coil_images(name)
     reference = np.linalg.norm(coils, axis=0).astype(float)
@@ -57,14 +52,28 @@ def row(name, pattern, acceleration, noise):
         (to_kspace(coils * gain) + noise * np.percentile(reference, 99) * white) * sampled
         for gain in (1, 1 + LESION_CONTRAST * lesion)
     ]
-    cells = []
-    for protocol in ("auto", "quality"):
-        images = [reconstruct(cartesian_scan(kspace, "cyx", 1.0), protocol)[0].pixels for kspace in scans]
-        cells.append(scores(*images, reference, lesion))
-    bart = tuned_slice(scans[0], reference, 0.002 + noise / 4, counts=(100,), repeats=1)
-    again = tuned_slice(scans[1], None, bart.weight, counts=(100,), repeats=1)
-    case = f"{name}, {pattern}, R {acceleration}" + (f", noise {noise:.1%}" if noise else "")
-    return case, *cells, scores(bart.image, again.image, reference, lesion)
+    return scans, reference, lesion
+
+
+def tuned_bart(scans, reference, noise):
+    """(its prior's name, its images), at the setting that scores best without the lesion."""
+    jobs = [slice_job(kspace, 0.002 + noise / 4) for kspace in scans]
+    best = replace(jobs[0], counts=(100,)).tuned(reference).best
+    return best.prior.name, [job.image(best) for job in jobs]
+
+
+def row(name, pattern, acceleration, noise):
+    scans, reference, lesion = scanned(name, pattern, acceleration, noise)
+    prior, barts = tuned_bart(scans, reference, noise)
+    ours = [
+        [
+            reconstruct(cartesian_scan(StoredArray.of(kspace), "cyx", 1.0), protocol)[0].pixels
+            for kspace in scans
+        ]
+        for protocol in ("auto", "quality")
+    ]
+    cells = ["{:.2f} / {:.3f} / {:.0%}".format(*scores(*pair, reference, lesion)) for pair in (*ours, barts)]
+    return f"{name}, {pattern}, R {acceleration}" + (f", noise {noise:.1%}" if noise else ""), *cells, prior
 
 
 CASES = [
@@ -77,5 +86,5 @@ CASES = [
 ]
 
 if __name__ == "__main__":
-    header = ["Case", "`auto`", "`quality`", "Tuned BART"]
-    publish_table("performance.md", "robustness", header, (row(*case) for case in CASES))
+    header = ["Case", "`auto`", "`quality`", "Tuned BART", "Its prior"]
+    publish_table("results/mri.md", "robustness", header, (row(*case) for case in CASES))
