@@ -22,6 +22,8 @@ from recon_server.service.session import Session
 from recon_server.service.storage.ledger import Client, Raw, ScanRow
 from recon_server.service.storage.spool import SpoolFile
 
+_NOWHERE = "the client left, and its images have nowhere else to go"
+
 
 class Intake:
     """A door's reader calls `start`, `add` and `end_upload`. Another thread calls `reconstruct` and `close`.
@@ -114,7 +116,7 @@ class Intake:
         """Stop working, unless the images have somewhere else to go."""
         station = self._station
         if (session := self.session) and not (station.output or station.outbox or station.fallback):
-            session.cancel(ReconError("the client left, and its images have nowhere else to go"))
+            session.cancel(ReconError(_NOWHERE))
 
     def abort(self, cause: ReconError) -> None:
         """For a server that is stopping."""
@@ -162,9 +164,14 @@ class Intake:
 
     def note_client(self, client: Client) -> None:
         """Also after `close`, for a client that was then still connected."""
-        if client == "left" and self._station.fallback and self._ledger.images(self.id):
-            self._log.warning("the client left without its images; they go to %s", self._station.fallback)
-            self._ledger.owe_all(self.id, "folder")
+        station, scan = self._station, self._ledger.scan(self.id)
+        if client == "left" and not (station.output or station.outbox) and self._ledger.images(self.id):
+            if station.fallback:
+                self._log.warning("the client left without its images; they go to %s", station.fallback)
+                self._ledger.owe_all(self.id, "folder")
+            elif scan and scan.outcome == "done":
+                self._log.error("%s", _NOWHERE)
+                self._ledger.decide(self.id, outcome="failed", error=_NOWHERE, error_kind="delivery")
         self._ledger.update(self.id, client=client)
 
     def _enter(self) -> Attempt:

@@ -5,9 +5,11 @@ stranded by that, nor go to the PACS of a neighbour that is only restarting.
 """
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from recon_server.service.storage.ledger import ScanRow, ServerRow
+from recon_server.service.storage.outbox import image_in
 from recon_server.service.storage.state import State
 
 
@@ -19,16 +21,24 @@ def orphans(state: State) -> list[ScanRow]:
     ]
 
 
-def is_heir(state: State, scan: ScanRow, owner: str, servers: Mapping[str, ServerRow]) -> bool:
-    """Whether the server `owner` sends images where the scan's own server would have."""
-    ours, previous = servers[owner].settings or {}, servers.get(scan.owner)
+def strays(state: State) -> list[Path]:
+    """Files in stopped servers' outboxes whose names tell of no scan, and which the ledger so cannot list."""
+    running = state.presence.roles()
+    return [path for path in state.outbox_files() if path.parent.name not in running and not image_in(path)]
+
+
+def is_heir(
+    state: State, owner: str, stopped: str, servers: Mapping[str, ServerRow], *, to_pacs_only: bool
+) -> bool:
+    """Whether the server `owner` sends images where the one that has `stopped` would have."""
+    ours, previous = servers[owner].settings or {}, servers.get(stopped)
     if previous is None:  # a command or a gadget
         return False
     if previous.settings is not None:
-        keys = ("store", "output") if scan.due is not None else ("store",)
+        keys = ("store",) if to_pacs_only else ("store", "output")
         return all(ours.get(key) == previous.settings.get(key) for key in keys)
     # Version 1 recorded no destinations. If it ran one server here, and not ours, we are its successor.
-    return _were_in_version_1(servers) == [scan.owner] and _suits(state, scan.owner, ours)
+    return _were_in_version_1(servers) == [stopped] and _suits(state, stopped, ours)
 
 
 def _were_in_version_1(servers: Mapping[str, ServerRow]) -> list[str]:

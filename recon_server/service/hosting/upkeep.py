@@ -73,7 +73,7 @@ class Upkeep:
         owner, servers, stranded = self._station.owner, self._ledger.servers(), set()
         for scan in succession.orphans(self._state):
             log = scan_log(scan.id)
-            if succession.is_heir(self._state, scan, owner, servers):
+            if succession.is_heir(self._state, owner, scan.owner, servers, to_pacs_only=scan.due is None):
                 log.warning("taken over from the server %s, which has stopped", scan.owner)
                 self._state.hand_over(scan.id, owner)
                 self._ledger.nudge(owner)
@@ -89,6 +89,17 @@ class Upkeep:
                 "or hand it to this one with `recon-server scans retry %s`",
                 scan_id,
             )
+        for path in succession.strays(self._state):
+            outbox = self._station.outbox
+            if outbox and succession.is_heir(
+                self._state, owner, path.parent.name, servers, to_pacs_only=True
+            ):
+                path.rename(outbox.folder / f"{path.parent.name}-{path.with_suffix('.waiting').name}")
+                outbox.hurry()
+            else:
+                stranded.add(str(path))
+                if str(path) not in self.stranded:
+                    _log.error("%s is undelivered, and no running server has its store", path)
         self.stranded = stranded
 
 

@@ -17,19 +17,25 @@ Statement = tuple[str, Sequence[Any]]
 
 _log = logging.getLogger("recon_server.ledger")
 _BUSY_S = 10
+_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
 _PAGE_BYTES = 4096
 # Space that the file claims ahead, for when its disk is full: the rows of some thousands of images.
 _RESERVE_PAGES, _LEAST_RESERVE_PAGES = 512, 16
 
 
+class _Damaged(sqlite3.DatabaseError):
+    sqlite_errorname = "SQLITE_CORRUPT"
+
+
 class Database:
     """With no `path` it is held in memory. `steps[n]` takes the schema from version n to n + 1.
 
-    Commits outlast a kill. A power cut may take back the last few, but leaves the file sound.
+    Commits outlast a kill. A power cut may take back the last few, but leaves the file sound. A damaged file
+    is set aside; `checks` reads all of it at the start to find that out.
     """
 
-    def __init__(self, path: Path | None, steps: Sequence[str]) -> None:
-        self.path = path
+    def __init__(self, path: Path | None, steps: Sequence[str], *, checks: bool = False) -> None:
+        self.path, self._checks = path, checks
         self._lock = threading.RLock()
         self._unwritten: deque[Sequence[Statement]] = deque()
         self._is_closed = self._has_complained = False
@@ -37,7 +43,7 @@ class Database:
             try:
                 self._open(steps)
             except sqlite3.DatabaseError as error:
-                if path is None or error.sqlite_errorname not in ("SQLITE_CORRUPT", "SQLITE_NOTADB"):
+                if path is None or error.sqlite_errorname not in _DAMAGE:
                     raise
                 _set_aside(path)
                 self._open(steps)
@@ -107,6 +113,8 @@ class Database:
         self._link, link.row_factory = link, sqlite3.Row
         try:
             self._use_log()
+            if self._checks and link.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
+                raise _Damaged
             if self._version() != len(steps):
                 self._upgrade(steps)
         except BaseException:

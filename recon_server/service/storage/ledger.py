@@ -118,8 +118,8 @@ class ServerRow:
 
 
 class Ledger:
-    def __init__(self, path: Path | None) -> None:
-        self.database = Database(path, _VERSIONS)
+    def __init__(self, path: Path | None, *, checks: bool = False) -> None:
+        self.database = Database(path, _VERSIONS, checks=checks)
         self._read, self._write = self.database.read, self.database.write
 
     # Scans

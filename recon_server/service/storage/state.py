@@ -36,7 +36,7 @@ class State:
         self.folder = folder
         self.presence = Presence(folder and folder / "running", role)
         try:
-            self.ledger = Ledger(folder and folder / LEDGER)
+            self.ledger = Ledger(folder and folder / LEDGER, checks=not must_open)
         except DeliveryError as error:
             if must_open:
                 self.presence.close()

@@ -347,6 +347,14 @@ def test_a_client_that_exits_without_reading_has_not_got_its_images(tmp_path, ca
         assert not dicom_files(tmp_path) and metric(server, "recon_scans_expired_total") == 1
 
 
+def test_with_no_spool_either_such_a_scan_has_failed(tmp_path):
+    with recon_server.serve(state_dir=tmp_path, spool=False) as server:
+        with dial(server) as link:
+            link.sendall(WHOLE)
+            reaches(tmp_path, "done")
+        assert "nowhere else to go" in reaches(tmp_path, "failed").error
+
+
 def test_a_client_that_reads_late_has_them(tmp_path):
     with recon_server.serve(state_dir=tmp_path) as server:
         with wire.connect(server) as (link, stream):

@@ -76,6 +76,15 @@ def test_what_version_1_left_is_delivered_as_it_would_have_been(tmp_path, keeps_
     assert len(pacs.stored) == 3 and not [*tmp_path.glob("outbox/*/*"), *tmp_path.glob("spool/*.pending")]
 
 
+def test_an_outbox_file_of_any_name_follows_to_a_new_port(tmp_path):
+    (tmp_path / "outbox/port9002").mkdir(parents=True)
+    shutil.copy(STORED / "image.v1.waiting", tmp_path / "outbox/port9002")
+    with recon_server.serve(state_dir=tmp_path, http_port=0) as server:
+        wait_until(lambda: metric(server, "recon_scans_stranded") == 1)
+    with Archive() as pacs, recon_server.serve(state_dir=tmp_path, store=pacs.address):
+        wait_until(lambda: pacs.stored)
+
+
 def test_a_version_1_neighbours_scans_are_left_alone_but_not_in_silence(tmp_path, caplog):
     port = free_port()
     version_1_state(tmp_path)
@@ -113,12 +122,14 @@ def test_a_running_neighbours_scan_is_its_own(tmp_path, monkeypatch):
         assert listed(tmp_path)[0].server == owner and not second.site.upkeep.stranded
 
 
-def test_a_damaged_ledger_is_made_again_from_the_files(tmp_path, monkeypatch, caplog):
+@pytest.mark.parametrize("sound_bytes", [0, 8192])
+def test_a_damaged_ledger_is_made_again_from_the_files(tmp_path, monkeypatch, caplog, sound_bytes):
     settings = {"state_dir": tmp_path, "output": tmp_path / "out"}
     with full_disk(monkeypatch, tmp_path / "out", 1), recon_server.serve(**settings) as server:
         wire.exchange(server, WHOLE)
     first = uids(tmp_path)
-    (tmp_path / LEDGER).write_bytes(b"not a database" * 999)
+    content = (tmp_path / LEDGER).read_bytes()
+    (tmp_path / LEDGER).write_bytes(content[:sound_bytes].ljust(len(content), b"?"))
     with recon_server.serve(**settings):
         reaches(tmp_path, "done")
     assert "is damaged" in caplog.text and len(uids(tmp_path)) == 3 and uids(tmp_path)[:1] == first
