@@ -5,6 +5,7 @@ import os
 import resource
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import recon_server
 from recon_server import send
 from recon_server.core.errors import DeliveryError
 from recon_server.service.hosting import attempt, recovery
+from recon_server.service.hosting.dispatch import Dispatcher
 from recon_server.service.scans import Scans
 from recon_server.service.storage import kept
 from recon_server.service.storage.ledger import Ledger
@@ -233,6 +235,44 @@ def test_a_scan_that_may_be_what_kills_the_server_is_set_aside_until_it_is_retri
         assert not dicom_files(tmp_path)
         assert operator.retry(scan_id).state == "done"
     assert len(dicom_files(tmp_path / "recovered")) == 3
+
+
+def test_an_attempt_is_counted_before_it_can_kill_the_server(tmp_path, monkeypatch):
+    scan_id, counted, open_session = interrupted(tmp_path, 1), [], attempt.Attempt.open
+
+    def noting(self, *arguments, **options):
+        counted.append(self._ledger.scan(scan_id).attempts)
+        return open_session(self, *arguments, **options)
+
+    monkeypatch.setattr(attempt.Attempt, "open", noting)
+    with recon_server.serve(state_dir=tmp_path):
+        reaches(tmp_path, "done")
+    assert counted == [2]
+
+
+def test_an_image_that_was_sent_again_is_not_followed_by_its_first_version(tmp_path):
+    (first,), _ = outcome(scans.slices(1))
+    second = replace(first, attributes={**first.attributes, "SOPInstanceUID": "2.25.2"})
+    with recon_server.serve(state_dir=tmp_path, output=tmp_path / "out") as server:
+        for run in ([first, second], [first]):
+            dispatcher = Dispatcher(server.site.station, first.name[:24], tmp_path / "out")
+            for instance in run:
+                dispatcher.deliver(instance)
+    assert uids(tmp_path / "out") == ["2.25.2"]
+
+
+def test_raw_data_stays_while_a_rerun_of_it_waits(tmp_path, monkeypatch):
+    with (
+        recon_server.serve(state_dir=tmp_path, output=tmp_path / "out") as server,
+        Scans(tmp_path) as operator,
+    ):
+        send(SCAN, server.mrd_url)
+        first = reaches(tmp_path, "done")
+        with full_disk(monkeypatch, tmp_path / "out"):
+            with pytest.raises(DeliveryError, match="waits"):
+                operator.rerun(first.id)
+            server.site.station.retention.prune(1 << 60)
+        assert operator.show(first.id).raw_data == "whole"
 
 
 def test_a_server_that_keeps_dying_young_does_not_use_up_a_scans_attempts(tmp_path):

@@ -1,5 +1,7 @@
 """The ledger: taking over a version 1 state folder, its own damage, and servers that share it."""
 
+import fcntl
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -10,6 +12,7 @@ import pytest
 import recon_server
 from recon_server import InputError, send
 from recon_server.core.errors import DeliveryError
+from recon_server.mrd.stream_file import read_stream_file
 from recon_server.service.scans import Scans
 from recon_server.service.storage import retention
 from recon_server.service.storage.database import Database
@@ -18,6 +21,7 @@ from support import scans, wire
 from support.commands import dicom_files
 from support.paths import STORED
 from support.servers import free_port, wait_until
+from support.sessions import outcome
 from support.sites import SCAN, WHOLE, Archive, full_disk, listed, metric, reaches, uids
 
 IDS = [f"20260101-00000{number}-0000abcd" for number in range(5)]
@@ -74,6 +78,34 @@ def test_what_version_1_left_is_delivered_as_it_would_have_been(tmp_path, keeps_
     (image,) = map(pydicom.dcmread, dicom_files(tmp_path))
     assert (image.StudyInstanceUID, image.SeriesInstanceUID, image.SOPInstanceUID) == RELEASED_UIDS
     assert len(pacs.stored) == 3 and not [*tmp_path.glob("outbox/*/*"), *tmp_path.glob("spool/*.pending")]
+
+
+def test_a_version_1_scan_keeps_the_study_that_its_first_images_had(tmp_path):
+    """That release made a study of each scan, even where the patient and the examination were known."""
+    opening = {"recon_server_spool": 1, "protocol": "auto", "values": {}}
+    opening["values"]["dicom"] = {"PatientID": "4711", "AccessionNumber": "A1"}
+    (tmp_path / f"{IDS[1]}.mrd").write_bytes(wire.text(5, json.dumps(opening)) + WHOLE)
+    (instance, *_), _ = outcome(read_stream_file(tmp_path / f"{IDS[1]}.mrd"), **opening["values"])
+    assert instance.attributes["StudyInstanceUID"] == RELEASED_UIDS[0]
+
+
+def test_a_file_that_a_version_1_server_is_writing_is_not_taken_over(tmp_path):
+    version_1_state(tmp_path)
+    with next(tmp_path.glob("spool/*.pending")).open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert IDS[1] not in [scan.id for scan in listed(tmp_path)]
+    assert IDS[1] in [scan.id for scan in listed(tmp_path)]
+
+
+def test_files_that_are_owed_to_one_folder_do_not_go_to_another(tmp_path, monkeypatch):
+    with (
+        full_disk(monkeypatch, tmp_path / "a"),
+        recon_server.serve(state_dir=tmp_path, output=tmp_path / "a") as server,
+    ):
+        wire.exchange(server, WHOLE)
+    with recon_server.serve(state_dir=tmp_path, output=tmp_path / "b") as server:
+        wait_until(lambda: server.site.upkeep.stranded, 20)
+    assert not dicom_files(tmp_path)
 
 
 def test_an_outbox_file_of_any_name_follows_to_a_new_port(tmp_path):
