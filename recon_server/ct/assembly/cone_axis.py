@@ -24,8 +24,8 @@ from recon_server.ct.corrections.steps import corrected
 from recon_server.ct.formats.header import CtHeader
 from recon_server.ct.reconstruction.geometry import Geometry, in_order
 
-_BANDS = 5  # triangles that overlap by half, the outer two peaking at the ends
-_MOST_ROWS = 96  # that are summed into them
+_BANDS = 5  # triangles that overlap by half, and fall to zero at the detector's ends
+_MOST_ROWS = 64  # that are summed into them
 _PROBE = 0.02  # columns a row: the slope with which k is measured
 _FAINT = 0.1  # of the strongest band's edges: a band with less only grazes the object
 
@@ -72,7 +72,7 @@ def _shares(numbers: Array, central_row: float, angles: Array) -> Array:
     Over less it is not. But rows that are weighted by 1 / height sum to an exact fan sinogram: a part that is
     magnified m times covers m times the rows, at m times the height.
     """
-    places = (numbers - numbers[0]) / max(np.ptp(numbers), 1) * (_BANDS - 1)
+    places = (numbers - numbers[0] + 0.5) / (np.ptp(numbers) + 1) * (_BANDS + 1) - 1
     shares: Array = np.maximum(1 - np.abs(places - np.arange(_BANDS)[:, None]), 0)
     if not Geometry(in_order(angles[:, None], angles)[1], 1, 0).is_full_turn:
         heights = (numbers - central_row) / np.diff(numbers, append=numbers[-1] + 1).max()

@@ -1,7 +1,8 @@
 """Whether a finished slab explains its views, by the slices' rule: see `check`.
 
-A few views are projected again, and compared in coarse patches. Only the rows whose rays stay within the
-slab can be, so a thin slab far from the central row goes unchecked.
+A few views are projected again, and compared in coarse patches. FDK smears flat faces along the axis even in
+a sound scan, so its patches are as high as the slab. It also lacks the slices beyond the slab, so only the
+rows whose rays stay within it count, and a thin slab far from the central row goes unchecked.
 """
 
 from dataclasses import replace
@@ -9,43 +10,44 @@ from dataclasses import replace
 import numpy as np
 
 from recon_server.cs.arrays import Array
-from recon_server.ct.reconstruction.choice import fbp_noise
+from recon_server.ct.corrections.measures import binned
 from recon_server.ct.reconstruction.cone_geometry import within
 from recon_server.ct.reconstruction.cone_rays import ConeRays
 from recon_server.ct.reconstruction.cone_views import Views
 from recon_server.ct.reconstruction.geometry import Grid
 
 _MOST_VIEWS = 8
-_PATCHES = 12  # across the detector, and as high as they are wide
-_SIGNIFICANT = 5.0  # deviations of the noise, for one voxel
-_NOISY = 2.0  # and for the mean square over all patches
+_PATCHES = 12  # across the detector
+_LEAST_PATCH = 4  # columns, so that FDK's blur of an edge stays within one
+_NOISY = 2.0  # deviations of a patch's noise, which the RMS of many stays under
 
 
 def unexplained(
-    volume: Array, grid: Grid, slices: range, views: Views, least_mean: float, ends_free: bool
+    volume: Array, grid: Grid, slices: range, views: Views, least_mean: float, is_solved: bool
 ) -> float:
     """The RMS difference beyond the noise, as a share of the views' RMS or of `least_mean`.
 
-    With `ends_free` the rays meet nothing beyond the `slices`.
+    `is_solved` if a solver made the volume, whose `slices` then hold all that the rays meet.
     """
     geometry, fan = views.geometry, views.geometry.fan
     crossed = {row: geometry.cone.slices_for(range(row, row + 1)) for row in geometry.rows}
-    inside = [row for row, near in crossed.items() if ends_free or (near[0] in slices and near[-1] in slices)]
+    inside = [row for row, near in crossed.items() if is_solved or (near[0] in slices and near[-1] in slices)]
     if not inside:
         return 0.0
     rows, some = range(inside[0], inside[-1] + 1), slice(None, None, -(-len(fan.angles) // _MOST_VIEWS) | 1)
     few = replace(geometry, rows=rows, fan=replace(fan, angles=fan.angles[some]))
-    # Negative mass is left out, since FDK can explain nearly anything with its help. Noise is let be.
-    floor = -_SIGNIFICANT * fbp_noise(views.noise.typical, len(fan.angles))
-    cast = ConeRays(few, grid, slices, grid.disc(fan.field_radius)).project(np.maximum(volume, floor))
-    measured, side = views.values[some, within(rows, geometry.rows)], max(fan.columns // _PATCHES, 1)
-    difference, level = (np.sqrt(np.mean(_patches(one, side) ** 2)) for one in (cast - measured, measured))
-    noise = views.noise.typical * views.noise.correlation / np.sqrt(side * min(side, len(rows)))
+    cast = ConeRays(few, grid, slices, grid.disc(fan.field_radius)).project(volume)
+    measured = views.values[some, within(rows, geometry.rows)]
+    width = max(fan.columns // _PATCHES, _LEAST_PATCH)
+    if is_solved:
+        bands = np.stack([np.arange(len(rows)) // width == band for band in range(-(-len(rows) // width))])
+    else:
+        bands = np.hanning(len(rows) + 2)[None, 1:-1]
+    shares = bands / bands.sum(axis=1, keepdims=True)
+    patches = max(fan.columns // width, 1)
+    difference, level = (
+        np.sqrt(np.mean(binned((shares @ one).reshape(-1, fan.columns), patches) ** 2))
+        for one in (cast - measured, measured)
+    )
+    noise = views.noise.typical * views.noise.correlation * np.sqrt(np.sum(shares**2, axis=1).mean() / width)
     return float(max(difference**2 - (_NOISY * noise) ** 2, 0) ** 0.5 / max(level, least_mean, 1e-30))
-
-
-def _patches(views: Array, side: int) -> Array:
-    for axis in (1, 2):
-        parts = np.array_split(views, max(views.shape[axis] // side, 1), axis)
-        views = np.stack([part.mean(axis) for part in parts], axis)
-    return views
