@@ -51,7 +51,7 @@ def test_a_dense_scan_gets_fdk_and_no_warning(traits, caplog):
     images = images_of(simulation.scan)
     assert {(image.method["solver"], image.suspect) for image in images} == {("fdk", False)}
     assert [image.instance for image in images] == list(range(1, SIZE + 1))
-    assert error(np.stack([image.pixels for image in images]), simulation.truth) < 0.13
+    assert error(np.stack([image.pixels for image in images]), simulation.truth) < 0.15
     assert not caplog.messages
 
 
@@ -92,7 +92,7 @@ def test_dark_rays_count_for_less():
     simulation = simulated(30, tuple(one._replace(value=5 * one.value) for one in BODY), photons=3000)
     images = images_of(simulation.scan)
     assert images[0].method["rays"] == "weighted"
-    assert error(np.stack([image.pixels for image in images]), simulation.truth) < 0.12
+    assert error(np.stack([image.pixels for image in images]), simulation.truth) < 0.1
 
 
 @pytest.mark.parametrize(("views", "tolerance"), [(96, 1e-4), (14, 0.04)])

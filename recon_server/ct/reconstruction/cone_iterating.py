@@ -19,7 +19,10 @@ from recon_server.ct.settings import PRIOR, CtSettings
 # Chosen on the head volume and the simulator of benchmarks/ct_cone.py, at 30 and 60 views and two doses.
 _WAVELET_THRESHOLD = 5.0  # in units of total variation's; 0 and 15 each lose under 1 dB
 _LEAST_WEIGHT = 0.0003  # of the bright level
-_WEIGHT_PER_NOISE, _WEIGHT_PER_ALIASING = 0.055, 0.045
+_WEIGHT_PER_ALIASING, _WEIGHT_PER_NOISE = 0.045, 0.18
+_TEXTURE = (
+    0.06  # of the bright level. Less noise than this gets a lower weight still, which spares real texture
+)
 _MOST_SOFTENING = 1 / 12  # what each neighbour gives to a ray
 _SHARP = 0.35  # the aliasing over the views' slope, at which half of that is used
 _DUAL_STEPS = 2  # of total variation, in each iteration
@@ -54,9 +57,11 @@ def solve(views: Views, extent: Extent, settings: CtSettings, carry_on: Callable
         settings = settings.with_defaults(transform=PRIOR)
     transform: cs.Transform | None = None
     if settings.transform == PRIOR:
-        errors = operator.image_noise(math.hypot(_WEIGHT_PER_NOISE * noise, _WEIGHT_PER_ALIASING * aliasing))
-        # The greatest ray weight shortens the gradient step, and so must lower the threshold alike.
-        weight = math.hypot(_LEAST_WEIGHT, errors * (gain / problem.lipschitz) ** 0.5 / problem.scale) / gain
+        weight = _weight_for(
+            problem.relative_noise,
+            operator.image_noise(aliasing) / (problem.lipschitz**0.5 * problem.scale),
+            gain,
+        )
         settings, boosts = prior.schedule(settings, weight, views.geometry.fan.has_wedge)
         transform = VolumePrior(operator.shape, views.geometry.aspect, settings, boosts)
     elif settings.transform == "tv":
@@ -67,6 +72,13 @@ def solve(views: Views, extent: Extent, settings: CtSettings, carry_on: Callable
     if settings.transform == PRIOR and result.stopped != "cancelled":
         result = replace(result, image=iterating.with_levels_restored(result.image, problem, operator))
     return replace(result, parameters=result.parameters | ({"rays": "weighted"} if gain > 1 else {}))
+
+
+def _weight_for(noise: float, aliasing: float, gain: float) -> float:
+    """All are relative to the bright level. `gain` is as for `prior.weight_for`."""
+    noise, aliasing = noise * gain**0.5, aliasing * gain**0.5
+    for_noise = _WEIGHT_PER_NOISE * noise * min(noise / _TEXTURE, 1)
+    return math.hypot(_LEAST_WEIGHT, for_noise, _WEIGHT_PER_ALIASING * aliasing) / gain
 
 
 def _model(views: Views, extent: Extent) -> tuple[ConeBeam, float]:
