@@ -32,6 +32,7 @@ _STRIPS = 24  # adjacent columns share a covariance, since their coils are alike
 _FLOOR = 1e-4  # of a strip's mean eigenvalue. Data without noise has so much of it, for rounding's sake
 _SEARCHED_PHASES = 16
 _PHASE_STEPS, _GAIN_STEPS = (0.2, 0.06, 0.02), (0.03,)  # between the three values that a Newton step tries
+_MOST_STRIDES = 4  # of each length
 _SIGNIFICANT = 6.0  # in log likelihood: two parameters fitted to noise pass this once in 400 times
 
 
@@ -169,12 +170,18 @@ def _descended(
     change = np.zeros(basis.shape[1])
     initial = here = costs(basis @ change)
     for step in steps:
-        before, after = (costs(basis @ change + side * step) for side in (-1, 1))
-        slopes, bends = (after - before) / (2 * step), np.abs(after - 2 * here + before) / step**2
-        move = np.clip(-np.linalg.lstsq(basis.T * bends @ basis, basis.T @ slopes)[0], -np.pi, np.pi)
-        there = costs(basis @ (change + move))
-        if there.sum() < here.sum():
-            change, here = change + move, there
+        for _ in range(_MOST_STRIDES):
+            before, after = (costs(basis @ change + side * step) for side in (-1, 1))
+            slopes, bends = (after - before) / (2 * step), np.abs(after - 2 * here + before) / step**2
+            move = -np.linalg.lstsq(basis.T * bends @ basis, basis.T @ slopes)[0]
+            # The cost is a narrow well, so its parabola is trusted only as far as it was tried.
+            excess = max(float(np.abs(basis @ move).max()) / step, 1)
+            there = costs(basis @ (change + move / excess))
+            if there.sum() >= here.sum():
+                break
+            change, here = change + move / excess, there
+            if excess == 1:
+                break
     return np.asarray(change * ((initial - here).sum() * patches > _SIGNIFICANT))
 
 

@@ -30,6 +30,8 @@ _PROBED_FRAMES, _PROBED_SAMPLES, _MOMENTS, _MOST_HARMONICS = 8, 64, 5, 10
 _LEAST_SPOKES = 8
 # Shares of the projections' variance. docs/results/mri-scans.md has what right and wrong angles leave.
 _MOST_UNEXPLAINED, _CLEARLY_BETTER = 0.35, 0.6
+_FAR_BETTER, _EXACT = 0.25, 1e-3  # for a step that was free to choose itself; and a fit beyond doubt
+_SEARCHED_SPOKES, _SEARCHED_STEPS, _TURN_DEG = 128, 400, 12.0
 _ROUND = 1e-3  # projections that vary less than this are a disc's, which any angles image alike
 _LEAST_ECHO = 10  # in energy, over the spoke's end; below it the slice holds only noise
 
@@ -58,30 +60,29 @@ class _Spokes:
         self.readouts = Readouts(readout for frame in frames for readout in frame)
         heads = self.readouts.headers()
         self.frames = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames])
-        self._numbers = heads["idx"]["kspace_encode_step_1"].astype(int)
-        if not np.ptp(self._numbers):  # unlabelled, so in the order that they came
+        self.numbers = heads["idx"]["kspace_encode_step_1"].astype(int)
+        if not np.ptp(self.numbers):  # unlabelled, so in the order that they came
             planes = np.column_stack([self.frames, self.readouts.partitions])
             for plane in np.unique(planes, axis=0):
                 own = (planes == plane).all(axis=1)
-                self._numbers[own] = np.arange(own.sum())
-        taken, declared = np.unique(self._numbers), encoding.count("kspace_encoding_step_1")
+                self.numbers[own] = np.arange(own.sum())
+        taken, declared = np.unique(self.numbers), encoding.count("kspace_encoding_step_1")
         # Undersampling may have dropped the last few spokes of the declared set.
         is_declared = 0 < declared - taken[-1] <= np.diff(taken).max(initial=1)
         self.count = declared if is_declared else int(taken[-1]) + 1
         times = heads["idx"]["repetition"].astype(int) * encoding.count("phase") + heads["idx"]["phase"]
-        restarts = all(self._numbers[self.frames == index].min() == 0 for index in range(len(frames)))
+        restarts = all(self.numbers[self.frames == index].min() == 0 for index in range(len(frames)))
         self._earlier = times * self.count * restarts
         self._backward = heads["flags"] & Flag.REVERSED > 0
 
+    def step_deg(self, scheme: Scheme) -> float:
+        named = {"half-turn": 180 / self.count, "full-turn": 360 / self.count, "golden": _GOLDEN_DEG}
+        return named[scheme] if isinstance(scheme, str) else scheme
+
     def angles(self, scheme: Scheme, runs_on: bool) -> Array:
         """In radians. With `runs_on`, a fixed step goes on between frames though the counter restarts."""
-        if scheme in ("half-turn", "full-turn"):
-            degrees = (180 if scheme == "half-turn" else 360) * self._numbers / self.count
-        else:
-            degrees = (_GOLDEN_DEG if scheme == "golden" else scheme) * (
-                self._numbers + runs_on * self._earlier
-            )
-        return np.asarray(np.radians(degrees + 180 * self._backward))
+        numbers = self.numbers + self._earlier * (runs_on and scheme not in ("half-turn", "full-turn"))
+        return np.asarray(np.radians(self.step_deg(scheme) * numbers + 180 * self._backward))
 
 
 def _settled(unit: Acquired, spokes: _Spokes, findings: Findings) -> tuple[Scheme, bool]:
@@ -116,6 +117,11 @@ def _settled(unit: Acquired, spokes: _Spokes, findings: Findings) -> tuple[Schem
         if declared and best in _USUAL:
             findings.warn(f"the header says golden angle, but the spokes fit {_said(best)}, which was used")
     if given == "auto":
+        if (step := witness.better_step(best, left[best])) is not None:
+            raise InputError(
+                f"the scan stores no trajectory, and its spokes lie about {step:.1f}° apart, in no usual "
+                "order; set spoke_angles to the exact step, or trajectory_file or sequence"
+            )
         what = f"the spokes' angles are {_said(best)}, from +x towards +y"
         findings.assume(what, "no trajectory is stored, and their projections fit that", "spoke_angles")
     return best, fits[best][1]
@@ -173,8 +179,29 @@ class _Witness:
 
     def best_fit(self, scheme: Scheme) -> tuple[float, bool]:
         """The share of the variance that is left, and whether the angles run on between frames for it."""
+        if scheme == "half-turn" and not self._crosses:  # it would fit as well as a full turn, and fill half
+            return 1.0, True
         running, restarting = (self._unexplained(self._spokes.angles(scheme, runs)) for runs in (True, False))
         return (restarting, False) if restarting < _CLEARLY_BETTER * running else (running, True)
+
+    def better_step(self, scheme: Scheme, unexplained: float) -> float | None:
+        """A step in degrees that fits far better. A fraction of the true one can fit quite well."""
+        first = np.flatnonzero(self._spokes.frames[self._chosen] == 0)
+        rows = first[:: len(first) // _SEARCHED_SPOKES + 1]
+        one_degree = self._spokes.angles(1.0, runs_on=False)
+        numbers, own = self._spokes.numbers[self._chosen[rows]], self._spokes.step_deg(scheme)
+        span = max(int(np.ptp(numbers)), 1)
+        if unexplained < _EXACT or not self._crosses:
+            return None
+        # Each trial turns the last spoke a little further than the one before.
+        steps = own + np.arange(-_SEARCHED_STEPS, _SEARCHED_STEPS + 1) * _TURN_DEG / span
+        turns = np.exp(1j * (np.outer(steps - 1, np.radians(numbers)) + one_degree[self._chosen[rows]]))
+        measures = self._measures[rows] - self._measures[rows].mean(axis=0)
+        power = sum(energy(each @ measures).sum(axis=1) for each in (turns, turns.conj(), turns**2))
+        around = steps[np.argmax(power)] + np.linspace(-1, 1, 9) * _TURN_DEG / span
+        left, step = min((self.best_fit(float(step))[0], float(step)) for step in around)
+        step, own = (abs((angle + 180) % 360 - 180) for angle in (step, own))  # either way round fits alike
+        return step if left < _FAR_BETTER * unexplained and abs(step - own) * span > _TURN_DEG / 2 else None
 
     def _unexplained(self, angles: Array) -> float:
         angles = angles[self._chosen]

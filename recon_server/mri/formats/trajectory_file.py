@@ -12,6 +12,7 @@ from recon_server.core.findings import Findings
 from recon_server.core.scan import Chunk, Scan
 from recon_server.cs.arrays import Array
 from recon_server.mrd.layout import READOUTS, readouts_chunk, split_readouts
+from recon_server.mri.formats.array_cfl import cfl_array
 from recon_server.mri.formats.census import Census, is_imaging, stored_headers
 
 
@@ -56,6 +57,8 @@ def _with_dimensions(heads: Array, dimensions: int) -> Array:
 
 def _read(path: Path) -> Array:
     try:
+        if path.suffix.lower() in (".cfl", ".hdr"):
+            return cfl_array(path)
         arrays = list(arrays_in(path).values())
     except (InputError, OSError) as error:
         raise InputError(f"the trajectory {path} cannot be read: {error}") from None
