@@ -47,6 +47,16 @@ def with_ramps_regridded(unit: Unit, findings: Findings) -> Unit:
     """Comes before k-space is conjugated, since it undoes what the scanner did to its own samples."""
     if not is_epi(unit.frames[0], unit.encoding):
         return unit
+    first = unit.frames[0]
+    if (
+        first[0].trajectory is None
+        and not runs_backward(first).any()
+        and unit.settings.ghost_correction != "none"
+    ):
+        findings.warn(
+            "no EPI readout is flagged as reversed (flag 22), so all are taken as forward and ghosts may "
+            "remain; if they do run one way, set ghost_correction=none"
+        )
     regrid = _Regridder(unit, findings)
     delays = [regrid.delay_of(*pair) for pair in zip(unit.frames, unit.navigators, strict=True)]
     frames, encoded = list(map(regrid, unit.frames, delays)), unit.encoding.encoded

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
 from recon_server.core.errors import InputError
@@ -40,7 +41,11 @@ def read_siemens(path: Path, number: int | None, findings: Findings) -> Scan:
 
 class _Source:
     def __init__(self, measurement: Measurement) -> None:
-        self.measurement, self.protocol = measurement, TwixProtocol(measurement.protocol())
+        self.measurement = measurement
+
+    @cached_property
+    def protocol(self) -> TwixProtocol:
+        return TwixProtocol(self.measurement.protocol())
 
     def runs(self) -> Iterator[tuple[Run, Array]]:
         """Each with its MRD headers."""
@@ -77,11 +82,8 @@ def _noise_scan(
 ) -> list[Chunk]:
     """The newest that was taken with the same coil elements. It is a few hundred short readouts."""
     for number, source in reversed(list(enumerate(earlier, 1))):
-        if source.protocol.coil_names == protocol.coil_names:
-            with suppress(InputError):  # a damaged adjustment need not cost the scan
-                if noise := list(source.noise(channels)):
-                    findings.assume(
-                        f"measurement {number} is the noise scan", "it has the same coils", "whiten"
-                    )
-                    return noise
+        with suppress(InputError):  # a damaged adjustment need not cost the scan
+            if source.protocol.coil_names == protocol.coil_names and (noise := list(source.noise(channels))):
+                findings.assume(f"measurement {number} is the noise scan", "it has the same coils", "whiten")
+                return noise
     return []

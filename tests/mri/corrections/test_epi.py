@@ -14,7 +14,7 @@ from recon_server.mri.reconstruction import espirit
 from recon_server.mri.settings import MriSettings
 from recon_server.simulators.epi import simulate_epi
 from support.ghosts import ghost_level
-from support.scans import coil_maps, complex_noise, header, nrmse, phantom, readouts, scan
+from support.scans import coil_maps, complex_noise, header, kspace, nrmse, phantom, readouts, scan
 
 SMALL = {"size": 64, "coils": 8, "noise": 0.002}
 
@@ -123,6 +123,11 @@ def test_diffusion_weightings_stay_apart_and_their_averages_do_not_cancel():
     simulation = simulate_epi(**SMALL, b_values=(0, 1000, 500), averages=3)
     for image, truth in zip(pixels(simulation.scan), simulation.truth, strict=True):
         assert nrmse(image, truth) < 0.04
+
+
+def test_epi_with_no_reversed_readout_is_told(caplog):
+    reconstruct(scan(header(inside="<trajectory>epi</trajectory>"), readouts(kspace(phantom()))))
+    assert "flagged as reversed" in caplog.text
 
 
 def test_navigators_that_are_taken_once_serve_the_series():
