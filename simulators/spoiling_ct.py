@@ -140,6 +140,22 @@ def uneven_steps(bench: Bench, random: Random) -> None:
     bench.degrees = bench.degrees + random.uniform(-0.4, 0.4, len(bench.degrees)) * np.diff(bench.degrees[:2])
 
 
+@_trait("bench", "order even")
+def ends_where_it_began(bench: Bench, random: Random) -> None:
+    """The last view is a whole arc after the first."""
+    bench.degrees = np.linspace(0, _arc(bench), len(bench.degrees))
+
+
+@_trait("bench", "order even")
+def motor_counts_on_for_turns(bench: Bench, random: Random) -> None:
+    bench.degrees = bench.degrees + 360 * (np.arange(len(bench.degrees)) % 3) + 720
+
+
+@_trait("bench", "order even")
+def angles_wrap_at_360(bench: Bench, random: Random) -> None:
+    bench.degrees = (bench.degrees + 290) % 360
+
+
 # The beam
 
 
@@ -195,6 +211,18 @@ def speck_on_scintillator(seen: Exposure, random: Random) -> None:
     seen.beam[..., start : start + 5] *= 0.88
 
 
+@_trait("exposure", "air")
+def ring_is_refilled(seen: Exposure, random: Random) -> None:
+    """A synchrotron's beam decays, and jumps back."""
+    seen.beam *= 1 - 0.1 * (np.linspace(0, 2.7, len(seen.beam)) % 1)[:, None, None]
+
+
+@_trait("exposure", "air")
+def beam_tilts_during_the_scan(seen: Exposure, random: Random) -> None:
+    drift = np.linspace(0, 0.06, len(seen.beam))[:, None, None]
+    seen.beam *= np.exp(drift * np.linspace(-1.5, 0.5, seen.beam.shape[2]))
+
+
 # The camera
 
 
@@ -242,6 +270,17 @@ def frame_from_another_angle(record: Record, random: Random) -> None:
     record.views[len(record.views) // 5] = record.views[len(record.views) // 2]
 
 
+@_trait("frames")
+def samples_drop_out(record: Record, random: Random) -> None:
+    record.views[random.random(record.views.shape) < 1e-3] = 0
+
+
+@_trait("frames")
+def frame_is_repeated(record: Record, random: Random) -> None:
+    """The camera missed a trigger, and gave its last frame again."""
+    record.views[len(record.views) // 4] = record.views[len(record.views) // 4 - 1]
+
+
 # What the values are
 
 
@@ -287,6 +326,21 @@ def flats_and_darks_exchanged(record: Record, bench: Bench, random: Random) -> N
 @_trait("file", "values")
 def samples_are_nan(record: Record, bench: Bench, random: Random) -> None:
     record.views = np.where(random.random(record.views.shape) < 1e-3, np.nan, record.views).astype(np.float32)
+
+
+@_trait("file", "values series")
+def darks_already_subtracted(record: Record, bench: Bench, random: Random) -> None:
+    assert record.flats is not None
+    record.views, record.flats = (
+        frames.astype(">i4") - DARK_COUNTS for frames in (record.views, record.flats)
+    )
+    record.darks = None
+
+
+@_trait("file", "values series air")
+def flats_are_summed(record: Record, bench: Bench, random: Random) -> None:
+    assert record.flats is not None
+    record.flats = record.flats.sum(axis=0, keepdims=True, dtype=np.uint32)
 
 
 # What is stated of the geometry

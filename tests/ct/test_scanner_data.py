@@ -61,3 +61,9 @@ def test_auto_is_above_the_best_of_the_limited_angle_paper():
     (image,) = pixels(sinogram_scan(256 * integrals(degrees, 512, ellipses=SHEPP_LOGAN), degrees))
     error = (image - raster(SHEPP_LOGAN, 512))[raster(SHEPP_LOGAN[:1], 512) > 0]
     assert -10 * np.log10(np.mean(error**2)) > 26.4
+
+
+@pytest.mark.parametrize("views", ["0:181", "200:321", "300:721:2"])
+def test_parts_of_the_helsinki_scan_are_not_suspect(data, views):
+    (image,) = recon_server.reconstruct(data / "ct/htc2022_ta_full.mat", views=views, solver="fbp", size=16)
+    assert not image.suspect

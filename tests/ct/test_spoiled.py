@@ -47,6 +47,8 @@ def clean_error(design, folder):
         ("beam_flickers", HALF_TURN, ""),
         ("beam_tilted_after_flats", HALF_TURN, ""),
         ("shorter_exposure_than_flats", HALF_TURN, ""),
+        ("beam_tilts_during_the_scan", HALF_TURN, ""),
+        ("samples_drop_out", HALF_TURN, ""),
         ("offset_detector", FULL_TURN, ""),
         ("turns_backwards", SHORT_FAN, ""),
         ("turns_backwards", LOW_DOSE, ""),

@@ -198,7 +198,7 @@ class Rows:
             return self._spilled_sinograms.row(row)
         if self._spilled_projections:
             return self._spilled_projections.row(row, views)
-        return np.stack([frame[row] for view in views if (frame := self._projections[view]) is not None])
+        return np.array([frame[row] for view in views if (frame := self._projections[view]) is not None])
 
     def take(self, row: int) -> Row:
         taken = self.peek(row)

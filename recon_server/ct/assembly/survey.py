@@ -67,7 +67,7 @@ def surveyed(
         return None
     sinograms |= {number: _integrals(row, recipe) for number, row in rows.items() if number != lead}
     visible = {number: one for number, one in sinograms.items() if shadow.shows_object(one.values)}
-    if visible and (screened := _without_stray_views(visible, recipe, findings)) is not recipe:
+    if visible and (screened := _without_stray_views(visible, recipe, layout.angles, findings)) is not recipe:
         recipe, visible = screened, {number: _integrals(rows[number], screened) for number in visible}
 
     # The thickest row is the best witness: the lead may only graze the object.
@@ -139,13 +139,15 @@ def _without_dark_views(row: Row, recipe: Recipe, findings: Findings) -> Recipe:
     return _dropping(recipe, row.views[bad_views.dark_views(row, recipe.signal)], "dark", findings)
 
 
-def _without_stray_views(sinograms: Mapping[int, Sinogram], recipe: Recipe, findings: Findings) -> Recipe:
+def _without_stray_views(
+    sinograms: Mapping[int, Sinogram], recipe: Recipe, angles: Array, findings: Findings
+) -> Recipe:
     """Judged on the rows' mean, which is a sinogram too, and in which no part leaves as the object turns."""
     views = next(iter(sinograms.values())).views
     mean = reduce(np.add, (one.values for one in sinograms.values())) / len(sinograms)
     blank = bad_views.blank_views(mean)
     recipe = _dropping(recipe, views[blank], "blank", findings)
-    stray = bad_views.stray_views(mean[~blank])
+    stray = bad_views.stray_views(mean[~blank]) & bad_views.have_neighbours(angles[views])[~blank]
     return _dropping(recipe, views[~blank][stray], "out of line with the neighbouring ones", findings)
 
 

@@ -87,6 +87,14 @@ def stray_views(integrals: Array) -> Array:
     return stray
 
 
+def have_neighbours(angles: Array) -> Array:
+    """Marks the views, in the order of their angles, that are near enough to another to be judged by it."""
+    steps = np.abs(np.angle(np.exp(1j * np.diff(angles))))
+    nearest = np.minimum(np.append(steps, np.inf), np.insert(steps, 0, np.inf))
+    near: Array = nearest <= _STEPS_OUT / 2 * np.percentile(steps, 75) if len(steps) else nearest > 0
+    return near
+
+
 def _strays(views: Array, visible: float) -> Array:
     expected = running_median(views.T, _NEIGHBOURS).T
     departure = np.abs(views - expected).mean(axis=1)

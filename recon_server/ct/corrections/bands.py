@@ -6,7 +6,13 @@ import numpy as np
 
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
-from recon_server.ct.corrections.measures import MAD, column_medians, running_middle, some_views
+from recon_server.ct.corrections.measures import (
+    MAD,
+    column_medians,
+    running_median,
+    running_middle,
+    some_views,
+)
 from recon_server.ct.corrections.sinogram import Recipe, Sinogram
 
 _WIDEST = 16  # columns
@@ -28,31 +34,35 @@ def level(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
 
 def bands(integrals: Array) -> Array:
     """Each column's offset, from pairs of sharp, equal and opposite steps that all views share."""
-    views, offsets = some_views(integrals, 64), np.zeros(integrals.shape[1])
+    views, offsets = some_views(integrals, 96), np.zeros(integrals.shape[1])
     if len(views) < 8 or len(offsets) < 2 * _WIDEST:
         return offsets
     steps = np.diff(views, axis=1).astype(np.float32)
     slopes = column_medians(steps)
-    steps -= running_middle(steps, 5)  # the object's slope
-    shared = column_medians(steps)
-    chance = 1.25 * MAD * column_medians(np.abs(steps - shared)) / len(views) ** 0.5
+    shared = slopes - running_median(slopes, 7)
+    steps -= running_middle(steps, 5)  # the object's slope, which is no chance
+    chance = 1.25 * MAD * column_medians(np.abs(steps - column_medians(steps))) / len(views) ** 0.5
     size = np.abs(shared)
     beside = np.maximum(np.roll(size, 1), np.roll(size, -1))
     floor = np.maximum(_SIGNIFICANT * np.maximum(chance, MAD * np.median(size)), 1e-3 * np.abs(views).max())
-    edges = np.flatnonzero((size > _SHARP * beside) & (size > floor)).tolist()
+    edges = np.flatnonzero((size > _SHARP * (beside - chance)) & (size > floor)).tolist()
     while len(edges) > 1:
         first, last = edges.pop(0), edges[0]
         are_alike = abs(shared[first] + shared[last]) < _ALIKE * size[first]
-        if _NARROWEST <= last - first <= _WIDEST and are_alike and (height := _height(slopes, first, last)):
+        if (
+            _NARROWEST <= last - first <= _WIDEST
+            and are_alike
+            and (height := _height(slopes, first, last, chance[first]))
+        ):
             offsets[first + 1 : last + 1] = height
             edges.pop(0)
     return offsets
 
 
-def _height(slopes: Array, first: int, last: int) -> float:
+def _height(slopes: Array, first: int, last: int, chance: float) -> float:
     """Of a band, or 0 unless the profile runs through it as beside it. A centred wall's shadow curves."""
     places = np.setdiff1d(np.arange(max(first - 2, 0), min(last + 3, len(slopes))), [first, last])
     trend = np.polyval(np.polyfit(places - first, slopes[places], 1), np.arange(len(slopes)) - first)
     excess = slopes - trend
     height = float(excess[first] - excess[last]) / 2
-    return height if np.ptp(excess[places]) < _EVEN * abs(height) else 0.0
+    return height if np.ptp(excess[places]) < _EVEN * abs(height) + 2 * chance else 0.0

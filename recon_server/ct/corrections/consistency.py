@@ -22,7 +22,8 @@ _MOST_VIEWS = 128
 _STRETCHES = np.geomspace(0.4, 2.5, 93)  # of the stated arc, 2 % apart
 _FAR_BETTER = 2.0  # another reading must fit this many times better; the shared real scans reach 1.2
 _LEAST_MISFIT = 0.02  # columns; what sampling a sharp object leaves
-_NOISE_ALLOWED = 2.5  # a sound simulated scan has 1 to 1.5 times the misfit that its noise predicts
+_NOISE_ALLOWED = 1.8  # a sound simulated scan has 1 to 1.5 times the misfit that its noise predicts
+_CERTAIN = 50.0  # an F statistic; chance gives about 1
 _SHORT_SCAN = 0.1  # radians
 _SOFT_RIM = 0.007  # of the width: a faint rim comes and goes at the threshold of the shadow
 _NEARNESSES = (0.1, 0.2, 0.35, 0.5, 0.7, 1.0)  # the detector's width over the source's distance
@@ -50,7 +51,10 @@ class Moments:
     @property
     def strays(self) -> bool:
         """Whether the misfit shows in an image, and is more than noise and a polychromatic beam explain."""
-        return self.misfit() > _NOISE_ALLOWED * self.least + (self.disagreement + _SOFT_RIM) * self.width
+        noise = _NOISE_ALLOWED * (1 + _FEWEST_VIEWS / len(self.angles)) * self.least
+        return self.misfit() > math.hypot(
+            noise, (self.disagreement + _SOFT_RIM) * self.width + 2 * _LEAST_MISFIT
+        )
 
     @property
     def width(self) -> float:
@@ -98,12 +102,17 @@ def better_stretch(sinogram: Array, geometry: Geometry, moments: Moments | None)
     if moments is None:
         return 2.0 if _mirrors_half_way(sinogram, geometry) else None
     stated = moments.misfit()
-    if stated < _FAR_BETTER * moments.least + moments.disagreement * moments.width / 2:
+    if stated < max(moments.least, moments.disagreement * moments.width / 2, _FAR_BETTER * _LEAST_MISFIT):
         return None
     rough = min(_STRETCHES, key=moments.misfit)
     best = float(min(rough * np.linspace(0.98, 1.02, 21), key=moments.misfit))
     luck = 1 + _FEWEST_VIEWS / len(moments.angles)  # few views fit some arc by chance
-    is_better = _FAR_BETTER * luck * moments.misfit(best) < stated
+    left = moments.misfit(best)
+    # Where nothing but noise is left, many views make a small gain certain.
+    is_certain = (
+        left < 1.3 * moments.noise and (stated**2 - left**2) * len(moments.angles) > _CERTAIN * left**2
+    )
+    is_better = is_certain or _FAR_BETTER * luck * left < stated
     return best if is_better and abs(best - 1) > _LEAST_STRETCH else None
 
 
@@ -128,8 +137,8 @@ def better_source(sinogram: Array, geometry: Geometry, moments: Moments | None) 
         return None
     if geometry.is_full_turn:
         is_amiss = best_mirror(*geometry.regrouped(sinogram)).unexplained > _LEAST_UNEXPLAINED
-    else:  # a fan's short scan passes half a turn
-        may_be_fan = geometry.is_fan or np.ptp(geometry.angles) > math.pi + _SHORT_SCAN
+    else:  # a fan's short scan passes half a turn; on less, a wider fan fits only by using fewer views
+        may_be_fan = np.ptp(geometry.angles) > math.pi + _SHORT_SCAN
         is_amiss = may_be_fan and moments is not None and moments.misfit() > 2 * _FAR_BETTER * moments.least
     if not is_amiss:
         return None

@@ -15,7 +15,8 @@ _ROUGHER = 3.0  # than the median of the surroundings: worth trying to bridge
 _MOST_LEFT = 0.25  # of the roughness, after bridging a true defect
 _LEAST_VIEWS = 0.45  # the share of the views in which a defect must show
 _STEADY = 2.5  # of what interpolating its neighbours would get wrong
-_MOST_KINK = 0.15  # of a defect's height; tubes with walls of 1 to 10 pixels have more
+_LEAST_RETURN = 0.15  # of the step out, the step back
+_MOST_KINK = 0.27  # of a defect's height; tubes with walls of 1 to 10 pixels have more
 
 
 def bridge(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
@@ -61,7 +62,7 @@ def _left_after_bridging(views: Array, start: int, width: int) -> float:
     before = np.abs(np.diff(patch, 2, axis=1)).mean(axis=1)
     steps = np.diff(patch[:, 1:-1], axis=1)
     # A defect goes out and comes back, which the edge of a centred object does not.
-    turns_back = np.minimum(steps.max(axis=1), -steps.min(axis=1)) > _MOST_KINK * np.abs(steps).max(axis=1)
+    turns_back = np.minimum(steps.max(axis=1), -steps.min(axis=1)) > _LEAST_RETURN * np.abs(steps).max(axis=1)
     patch[:, 1:-1] = np.linspace(patch[:, 1], patch[:, -2], width + 2, axis=1)
     after = np.abs(np.diff(patch, 2, axis=1)).mean(axis=1)
     # A wall that is nearly centred lingers in one column, but only for some of the views.

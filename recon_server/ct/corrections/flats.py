@@ -12,6 +12,7 @@ from recon_server.ct.corrections.sinogram import Recipe, Sinogram
 _LEAST_USABLE = 0.25
 _MOSTLY = 0.9
 _NEARLY_OPAQUE = 1.2  # below the highest line integral: three photons, where that is one
+_DIM = 3.0  # a line integral; beside a brighter pixel, a zero is a sample that was dropped
 _DEAD_GAIN = 0.01  # of the median pixel's
 _FULL_SCALES = (4095, 16383, 65535)
 _MOST_SATURATED = 0.05  # of the samples; a few stuck columns stay below it
@@ -68,6 +69,6 @@ def line_integrals(raw: Array, flat: Array | float, dark: Array | float) -> Arra
     if starved.any():
         # In a column that otherwise works, beside others that are nearly as dark, the object is opaque.
         most = np.max(integrals[np.isfinite(integrals)], initial=0)
-        dim = starved | (integrals > most - _NEARLY_OPAQUE)
+        dim = starved | (integrals > max(most - _NEARLY_OPAQUE, _DIM))
         integrals[starved & (signal > 0).any(axis=0) & (np.roll(dim, 1, 1) | np.roll(dim, -1, 1))] = most
     return integrals

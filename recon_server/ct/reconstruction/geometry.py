@@ -171,6 +171,8 @@ def in_order(sinogram: Array, angles: Array) -> tuple[Array, Array]:
     first = angles[order[0]] % TURN
     ascending = first + (angles[order] - first + _SAME_ANGLE) % TURN - _SAME_ANGLE
     starts = np.flatnonzero(np.diff(ascending, prepend=-np.inf) > _SAME_ANGLE)
+    if len(starts) == len(order):
+        return sinogram[order].astype(float, copy=False), ascending
     repeats = np.diff(starts, append=len(order))
     return np.add.reduceat(sinogram[order], starts) / repeats[:, None], ascending[starts]
 

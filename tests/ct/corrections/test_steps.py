@@ -8,8 +8,14 @@ from scipy.stats import trim_mean
 from recon_server.core.errors import ProtocolError
 from recon_server.core.findings import Findings
 from recon_server.core.scan import Chunk
-from recon_server.ct.corrections import bad_views, measures, rings
-from recon_server.ct.corrections.axis import Axis, find_axis, from_opposite_views, weighed
+from recon_server.ct.corrections import bad_views, measures, rings, zingers
+from recon_server.ct.corrections.axis import (
+    Axis,
+    find_axis,
+    from_centres_of_mass,
+    from_opposite_views,
+    weighed,
+)
 from recon_server.ct.corrections.noise import measure_noise, without_log_bias
 from recon_server.ct.corrections.signal import signal_of
 from recon_server.ct.corrections.sinogram import Recipe, Sinogram
@@ -170,3 +176,21 @@ def test_what_is_mended_is_on_record_and_can_be_switched_off():
     for keys, count in (({}, 1), ({"zingers": "none"}, 0)):
         _, summary = outcome(replace(scan, chunks=lambda: iter(chunks)), **keys)
         assert sum("set zingers to override" in text for text in summary.assumptions) == count
+
+
+def test_a_view_that_stands_alone_is_not_out_of_line():
+    degrees = np.append(np.arange(60.0), 120)
+    (instance,), _ = outcome(sinogram_scan(integrals(degrees), degrees), solver="fbp")
+    assert instance.image.method["views"] == 61
+
+
+def test_a_zinger_behind_the_object_is_found_though_it_is_darker_than_air():
+    sinogram = noisy(3 * integrals(HALF, 128), 1e4)
+    sinogram[50, 60] -= 0.8
+    assert sinogram[50, 60] > 0.5 and np.argwhere(zingers.zingers(sinogram)).tolist() == [[50, 60]]
+
+
+def test_a_stray_centre_of_mass_is_outvoted():
+    sinogram = noisy(integrals(HALF[::4], 128, 66.3, scaled(0.6)), 1e5)
+    sinogram[0] = np.roll(sinogram[0], 12)
+    assert from_centres_of_mass(sinogram, geometry_of(HALF[::4], 128)).center == pytest.approx(66.3, abs=0.1)

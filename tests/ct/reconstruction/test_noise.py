@@ -116,3 +116,24 @@ def test_a_scan_of_nothing_is_suspect_but_an_empty_row_of_a_stack_is_not():
     assert outcome(sinogram_scan(stack, HALF, rows=3), signal="attenuation")[1].suspect_images == 3
     stack[1] += integrals(HALF)
     assert not outcome(sinogram_scan(stack, HALF, rows=3))[1].warnings
+
+
+def test_a_heavy_weight_smooths_but_keeps_the_level():
+    (image,) = pixels(sinogram_scan(integrals()), weight=0.1, contour="none")
+    dense = truth() > 0.9 * truth().max()
+    assert image[dense].mean() == pytest.approx(truth()[dense].mean(), rel=0.1)
+
+
+def test_views_whose_sums_disagree_get_a_heavier_weight():
+    uneven = integrals() * (1 + 0.03 * np.cos(np.radians(2 * DEGREES)))[:, None]
+    even, scattered = (
+        recon_server.reconstruct(sinogram_scan(one), iterations=1)[0].method["weight"]
+        for one in (integrals(), uneven)
+    )
+    assert scattered > 2 * even
+
+
+def test_fbp_of_starved_rays_keeps_the_level():
+    middle = np.s_[28:68, 28:68]
+    (image,) = pixels(counted(2.5, 300), solver="fbp")
+    assert image[middle].mean() == pytest.approx(2.5 * truth(96, FOAM)[middle].mean(), rel=0.01)
