@@ -16,7 +16,7 @@ _MOST_LEFT = 0.25  # of the roughness, after bridging a true defect
 _LEAST_VIEWS = 0.45  # the share of the views in which a defect must show
 _STEADY = 2.5  # of what interpolating its neighbours would get wrong
 _LEAST_RETURN = 0.15  # of the step out, the step back
-_MOST_KINK = 0.27  # of a defect's height; tubes with walls of 1 to 10 pixels have more
+_MOST_KINK = 0.25  # of a defect's height; tubes with walls of 1 to 10 pixels have more
 
 
 def bridge(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
@@ -81,4 +81,9 @@ def _sides_line_up(views: Array) -> bool:
     sides = np.r_[:3, len(places) - 3 : len(places)]
     lines = np.polyval(np.polyfit(sides, worst[:, sides].T, 1), places[:, None]).T
     excess = np.abs(worst - lines)[:, 3:-3].max(axis=1).mean()
-    return bool(np.ptp((worst - lines).mean(axis=0)[sides]) < _MOST_KINK * excess)
+    off_line = (worst - lines).mean(axis=0)[sides].reshape(2, 3)
+    left, right = (
+        np.polyval(np.polyfit(side, values, 1), places.mean())
+        for side, values in zip(sides.reshape(2, 3), off_line, strict=True)
+    )
+    return bool(max(np.ptp(off_line), abs(left - right)) < _MOST_KINK * excess)
