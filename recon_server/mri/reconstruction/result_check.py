@@ -25,7 +25,9 @@ _TOLERATED_OFF_GRID, _MOST_UNSTEADY, _BEYOND_UNSTEADINESS, _STRONGEST_SHARE = 0.
 _NOISE_MARGIN = 2.0  # on the noise's energy, which is only estimated
 _MOST_UNEVENNESS = 6.0  # without a noise scan: beyond this, the edge of k-space holds signal and not noise
 
-_STRIPS, _STRIP_PIXELS, _STRIPS_IN_FIELD = 96, 8, 12  # a strip is short against the coils' own variation
+_LEAST_STRIPS, _MOST_STRIPS, _SAMPLES_PER_STRIP = 32, 96, 6000  # a small image must be checked quickly too
+_EVEN_SPREAD = np.array([0.8191725, 0.6710436, 0.5497005])  # powers of 1 / φ with φ⁴ = φ + 1
+_STRIP_PIXELS, _STRIPS_IN_FIELD = 8, 12  # a strip is short against the coils' own variation
 _PROFILES = 2
 
 _CROPPED_DENSITY = 3.0  # anatomy may run out of the field, but is not so much brighter there than inside
@@ -121,19 +123,33 @@ def fit_of_coil_images(images: Array, sigma: float) -> Fit:
     length = min(_STRIP_PIXELS, rows // _STRIPS_IN_FIELD)
     if coils == 1 or length <= _PROFILES:
         return Fit()
-    frame, top, x = np.random.default_rng(0).integers([frames, rows - length, columns], size=(_STRIPS, 3)).T
+    count = min(max(images.size // _SAMPLES_PER_STRIP, _LEAST_STRIPS), _MOST_STRIPS)
+    places = np.arange(1, count + 1)[:, None] * _EVEN_SPREAD % 1
+    frame, top, x = (places * [frames, rows - length, columns]).astype(int).T
     strips = images[:, frame[:, None], top[:, None] + np.arange(length), x[:, None]].transpose(1, 2, 0)
     grams = strips @ strips.conj().swapaxes(1, 2)
-    values, vectors = np.linalg.eigh(grams)
-    tissue = vectors[..., -1]
-    profiles = np.linalg.qr(np.stack([tissue, tissue * np.arange(length, dtype="f")], axis=-1))[0]
-    one_layer = np.einsum("sip,sij,sjp->s", profiles.conj(), grams, profiles).real
     is_central = np.abs(top + length // 2 - rows // 2) < rows / 6
-    data = float(values.sum())
-    explained = float(np.where(is_central, one_layer, values[:, -_PROFILES:].sum(axis=1)).sum())
-    noise = (_STRIPS * (coils - _PROFILES) + is_central.sum()) * (length - _PROFILES) * sigma**2
+    explained = np.linalg.eigvalsh(grams[~is_central])[:, -_PROFILES:].sum() + _in_one_layer(
+        grams[is_central]
+    )
+    sampled = inner(strips, strips)
+    data = max(
+        sampled, inner(images, images) * strips.size / images.size
+    )  # the strips may miss a small object
+    noise = (count * (coils - _PROFILES) + is_central.sum()) * (length - _PROFILES) * sigma**2
     share = max(_TOLERATED_IN_STRIPS, _TOLERATED_PIXELS / 2 / rows)
-    return Fit(data, data - explained, float(noise), share**2 * data)
+    return Fit(data, sampled - float(explained), float(noise), share**2 * data)
+
+
+def _in_one_layer(grams: Array) -> float:
+    """The energy of strips, from their Gram matrices, along the strongest profile and that times a ramp."""
+    tissue = np.linalg.eigh(grams)[1][..., -1]
+    offsets = np.arange(grams.shape[-1]) - energy(tissue) @ np.arange(grams.shape[-1])[:, None]
+    ramped = tissue * offsets
+    profiles = np.stack(
+        [tissue, ramped / np.maximum(np.linalg.norm(ramped, axis=1, keepdims=True), 1e-12)], -1
+    )
+    return inner(profiles, grams @ profiles)
 
 
 def readout_crop(raw: Lines, columns: int) -> Crop | None:
