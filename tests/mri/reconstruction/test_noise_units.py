@@ -84,6 +84,21 @@ def test_the_g_factor_is_pruessmanns(operator, tolerance):
     assert np.median(noise.g_factor[0] / expected) == pytest.approx(1, abs=tolerance)
 
 
+def test_a_coarser_recon_matrix_has_less_noise():
+    noise = readouts(0.02 * complex_noise((6, 64, 512), 9), flags=Flag.NOISE, last=0)
+    text = header(recon=(32, 32), recon_fov=(256, 256), before=WHITE_BAND)
+    snr, _ = reconstruct(scan(text, noise, readouts(kspace(phantom(), noise=0.02))), "snr")
+    assert np.median(snr.pixels[phantom(32, 32) > 0.45]) == pytest.approx(2 * 0.5 * 2**0.5 / 0.02, rel=0.03)
+
+
+def test_the_missing_side_of_partial_fourier_is_not_extrapolated():
+    whole, partial = (
+        reconstruct(scan(header(lines=64), readouts(kspace(phantom(), noise=0.01), lines)), "snr")[1].pixels
+        for lines in (undersampled(step=2), undersampled(step=2)[8:])
+    )
+    assert np.median((partial / np.maximum(whole, 0.1))[phantom() > 0.45]) == pytest.approx(1, abs=0.15)
+
+
 def test_without_a_noise_scan_the_user_is_told():
     _, summary = outcome(scan(header(), readouts(kspace(phantom(), noise=0.02))), snr_units=True)
     assert ["approximate" in warning for warning in summary.warnings] == [True]

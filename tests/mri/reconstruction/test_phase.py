@@ -83,8 +83,9 @@ def test_one_coil_keeps_its_own_phase(lines):
 
 def test_a_ring_of_coils_leaves_no_vortex_in_the_phase():
     angles = 2 * np.pi * np.arange(8)[:, None, None] / 8
-    apart = X + 1j * Y - 1.3 * np.exp(1j * angles)
-    (image,) = complex_images(scan(header(), readouts(fft(phantom() / apart * 1.0))))
+    # Loops whose strongest common mode is blind in the middle, with a weaker one that is not.
+    fields = np.exp(1j * angles) * (X + 1j * Y) + 0.25 * np.exp(2j * angles)
+    (image,) = complex_images(scan(header(), readouts(fft(phantom() * fields))))
     steps = np.abs(np.angle(image[:, 1:] * image[:, :-1].conj()))
     assert steps[(phantom()[:, 1:] > 0.15) & (phantom()[:, :-1] > 0.15)].max() < 0.3
 

@@ -20,8 +20,8 @@ def verdict(source, **values):
 
 
 @pytest.mark.parametrize("lines", [None, undersampled(step=2)])
-def test_lines_of_two_objects_are_suspect(lines):
-    other = kspace(np.roll(phantom(), (24, 9), (0, 1)), coils=8, noise=0.002)
+def test_lines_of_two_slices_are_suspect(lines):
+    other = kspace(np.roll(phantom(), (12, 6), (0, 1)), coils=8, noise=0.002)[::-1]
     mixed = np.where(np.random.default_rng(0).random((64, 1)) < 0.5, K, other)
     assert "no image explains" in verdict(scan(header(), readouts(mixed, lines)))
     assert not verdict(scan(header(), readouts(K, lines)))
