@@ -22,7 +22,7 @@ from recon_server.mri.reconstruction.coarse import Field
 _KNOTS = 24  # as fine as the coil maps
 _SAMPLES = 4000
 _DARKEST = 0.15  # of the bright level; darker pixels say little of the coils
-_EVENING_STEPS, _EVENING_RIDGE = 30, 0.003
+_STARTS, _EVENING_STEPS, _EVENING_RIDGE = 6, 30, 0.003
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def _even_coil(samples: Array) -> Array:
 
     Where a coil is blind its phase has a vortex, as the principal component's often has in the middle of a
     ring of coils. This is the magnitude least squares of RF shimming (Setsompop et al. 2008), tried from
-    the principal component and from each coil.
+    the principal components and from single coils.
     """
     brightness = np.sqrt(energy(samples).sum(axis=0))
     bright = brightness > _DARKEST * np.percentile(brightness, 99)
@@ -75,7 +75,9 @@ def _even_coil(samples: Array) -> Array:
     fit = np.linalg.solve(gram + _EVENING_RIDGE * bright.sum() * np.eye(len(gram)), patterns).astype(
         np.complex64
     )
-    trials = np.hstack([np.linalg.eigh(gram)[1][:, -1:], np.eye(len(gram))[:, :8]]).astype(np.complex64)
+    trials = np.hstack([np.linalg.eigh(gram)[1][:, -_STARTS:], np.eye(len(gram))[:, :_STARTS]]).astype(
+        np.complex64
+    )
     for _ in range(_EVENING_STEPS):
         seen = patterns.conj().T @ trials
         trials = fit @ (seen / np.maximum(np.abs(seen), np.float32(1e-9)))

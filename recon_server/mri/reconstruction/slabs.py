@@ -44,7 +44,7 @@ def solve_slab(
     result = cs.solve(slab, options, transform=AcrossPlanes(slab.operator.shape), cancelled=cancelled)
     planes = []
     for task, each, problem, image in zip(tasks, maps, problems, result.image, strict=True):
-        plane, fit = finished(problem, replace(result, image=image), settings, frames=1)
+        plane, fit = finished(problem, replace(result, image=image), settings, is_series=False)
         planes.append(solved_with(task, each, plane, fit, settings))
     return planes
 

@@ -101,7 +101,7 @@ def smooth_phases(task: Task) -> Array:
 
 
 def finished(
-    problem: cs.Problem, result: cs.Result, settings: MriSettings, frames: int
+    problem: cs.Problem, result: cs.Result, settings: MriSettings, is_series: bool
 ) -> tuple[cs.Result, Fit]:
     """With the last step of `auto`, and how well the image before it explains the data."""
     gradient = problem.gradient(result.image)
@@ -110,7 +110,7 @@ def finished(
         fit = _best_fit(problem, result.image)
     if settings.solver == "auto":
         # Ending on a data step gives faint, small features back the contrast that the last shrinkage took.
-        gradient *= -(_LAST_STEP if frames == 1 else 1) / problem.lipschitz
+        gradient *= -(1 if is_series else _LAST_STEP) / problem.lipschitz
         result = replace(result, image=problem.constrain(np.add(result.image, gradient, out=gradient)))
     return result, fit
 
@@ -193,7 +193,7 @@ def _solve(
     result = cs.solve(problem, options, transform=priors.transform_for(shape, options), cancelled=cancelled)
     if options.refine and task.frames == 1 and not cancelled():
         result = _refined(problem, result, options, cancelled)
-    return finished(problem, result, settings, task.frames)
+    return finished(problem, result, settings, is_series=task.frames > 1 and not task.contrasts)
 
 
 def _best_fit(problem: cs.Problem, image: Array) -> Fit:
