@@ -27,7 +27,10 @@ def without_half_fov_shift(unit: Unit, findings: Findings) -> Unit:
     if axes == "none" or not is_plain(unit.frames[0], unit.encoding, unit.settings):
         return unit
     if axes == "auto":
-        axes = _shifted_axes(unit.calibration or unit.frames[0])
+        source = unit.calibration or unit.frames[0]
+        if not central_lines_of(source):  # a cine's frames have a centre only between them
+            source = Readouts(readout for frame in unit.frames for readout in frame)
+        axes = _shifted_axes(source)
         if not axes:
             return unit
         findings.warn(

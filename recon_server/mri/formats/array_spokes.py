@@ -27,6 +27,8 @@ def spokes_scan(
     data: Array, trajectory: Array | None, settings: MriSettings, findings: Findings, in_pixels: bool = False
 ) -> Scan:
     """`trajectory` is kx + i ky, or real with an axis of 2 or 3. `in_pixels`: its edge is at N / 2."""
+    if not data.size or (trajectory is not None and not trajectory.size):
+        raise InputError("the data or its trajectory is empty")
     data = data if len(settings.axes or "") == data.ndim else np.squeeze(data)
     path = None if trajectory is None else _components_last(trajectory)
     axes = settings.axes or _guessed_axes(data, path)
@@ -62,8 +64,8 @@ def spokes_scan(
 
 def _components_last(trajectory: Array) -> Array:
     path = np.squeeze(trajectory)
-    if not np.isfinite(path).all():
-        raise InputError("the trajectory holds NaN or infinite values")
+    if not (path.ndim and np.isfinite(path).all()):
+        raise InputError("the trajectory is a single point, or holds NaN or infinite values")
     is_bart = path.ndim > 2 and 3 in (path.shape[0], path.shape[-1]) and not path.imag.any()
     if np.iscomplexobj(path) and not is_bart:
         return np.stack([path.real, path.imag], axis=-1)
