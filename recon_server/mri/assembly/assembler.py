@@ -22,7 +22,7 @@ from recon_server.mri.assembly.placement import Placement
 from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.assembly.references import References
 from recon_server.mri.assembly.scan_noise import ScanNoise
-from recon_server.mri.assembly.screening import screened
+from recon_server.mri.assembly.screening import usable_readouts
 from recon_server.mri.assembly.survey_flag import FlaggedAsSurvey
 from recon_server.mri.assembly.surveys import Surveys
 from recon_server.mri.assembly.units import UnitMaker
@@ -182,7 +182,7 @@ class MriAssembler(Assembler):
         """Move an image to those that wait for their group, and return the group."""
         readouts, encodings = self._buckets.release(key), self._header.encodings
         self._large.note_image()
-        readouts = screened(readouts, encodings[key.encoding], bool(self._navigators), self._context.warn)
+        readouts = usable_readouts(readouts, encodings[key.encoding], self._context.warn)
         readouts += self._flagged_as_survey.lines_of(key, readouts)
         references = self._large.compressed(self._references.own(key)).with_coils(readouts.coils)
         readouts = self._placement.settled(key.encoding, readouts, references, incomplete)
