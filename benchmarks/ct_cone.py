@@ -99,10 +99,17 @@ def best_of(count, work):
     return min(seconds), result
 
 
+def exact_views(size, count):
+    """A full turn round the simulator's head, in pixels."""
+    places, views = (np.arange(size) - (size - 1) / 2) * 2 / size, np.empty((count, size, size), np.float32)
+    for view in range(count):
+        views[view] = projection_of(HEAD, view * 360 / count, places, places, SOURCE) * size / 2
+    return views
+
+
 def speed_rows(peer_python, size=256, count=360):
-    places, degrees = (np.arange(size) - (size - 1) / 2) * 2 / size, np.arange(count) * 360 / count
-    views = np.stack([projection_of(HEAD, angle, places, places, SOURCE) for angle in degrees]) * size / 2
-    views, middle, source = views.astype(np.float32), (size - 1) / 2, SOURCE * size / 2
+    views, degrees = exact_views(size, count), np.arange(count) * 360 / count
+    middle, source = (size - 1) / 2, SOURCE * size / 2
     geometry = ConeGeometry(Geometry(np.radians(degrees), size, middle, source), range(size), middle)
     grid, halves = Grid.square(size), np.full((count, size), 0.5)
     header = {
@@ -136,27 +143,23 @@ def speed_rows(peer_python, size=256, count=360):
         yield name, f"{seconds:.1f} s", f"{theirs / seconds:.1f}", f"{100 * difference:.2f} %"
 
 
-def memory_rows():
-    with tempfile.TemporaryDirectory() as folder:
-        for name, views, keys in (
-            ("FDK", 360, []),
-            ("`auto`, two iterations", 60, ["--set", "iterations=2"]),
-        ):
-            scan, output = Path(folder, "scan.h5"), Path(folder, f"out{views}")
-            simulate = ["simulate", "ct", "--cone", "--size", "512", "--views", str(views), "-o", scan]
-            subprocess.run([*COMMAND, *simulate], check=True, stdout=subprocess.DEVNULL)
-            replay = subprocess.Popen(
-                [*COMMAND, "replay", scan, "-o", output, *keys], stdout=subprocess.DEVNULL
-            )
-            _, status, usage = os.wait4(replay.pid, 0)
-            if status:
-                raise RuntimeError("replay failed")
-            yield (
-                name,
-                views,
-                f"{usage.ru_maxrss * 1024 / 1e9:.2f} GB",
-                f"{usage.ru_utime + usage.ru_stime:.0f} s",
-            )
+def memory_rows(size=512, cases=(("FDK", 360, {}), ("`auto`, two iterations", 30, {"iterations": 2}))):
+    geometry = {"pixel_mm": 2, "source_axis_mm": SOURCE * size / 2, "source_detector_mm": SOURCE * size}
+    for name, count, keys in cases:
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(scan := Path(folder, "views.npy"), exact_views(size, count))
+            keys = keys | geometry | {"angle_step": 360 / count, "signal": "attenuation"}
+            command = [*COMMAND, "replay", scan, "-o", Path(folder, "out")]
+            command += [word for key, value in keys.items() for word in ("--set", f"{key}={value}")]
+            _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+        if status:
+            raise RuntimeError("replay failed")
+        yield (
+            name,
+            count,
+            f"{usage.ru_maxrss * 1024 / 1e9:.2f} GB",
+            f"{usage.ru_utime + usage.ru_stime:.0f} s",
+        )
 
 
 if __name__ == "__main__":
