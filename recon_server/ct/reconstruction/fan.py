@@ -8,6 +8,8 @@ import scipy.fft
 from recon_server.cs.arrays import Array
 from recon_server.cs.kernels import cores
 from recon_server.cs.kernels.jit import kernel
+from recon_server.cs.kernels.lane_lookup import OVERREAD, interpolated
+from recon_server.cs.kernels.lanes import WIDTH, load, maximum, minimum, splat, store
 from recon_server.ct.reconstruction.fan_rays import FanRays
 from recon_server.ct.reconstruction.geometry import TURN, Geometry, Grid
 from recon_server.ct.reconstruction.model import Projector, padded_length, ramp
@@ -31,13 +33,13 @@ class FanBeam(Projector):
         margin = math.ceil(2 * geometry.reach) - geometry.columns + 2
         wide = Geometry(geometry.angles, geometry.columns + 2 * margin, geometry.center + margin)
         views = _filtered(np.pad(weighted, ((0, 0), (margin, margin))), ramp(padded_length(wide)))
-        image = np.zeros(grid.shape, np.float32)
-        arrays = (views[:, : wide.columns], np.cos(geometry.angles), np.sin(geometry.angles), grid.x, grid.y)
+        x = np.pad(grid.x, (0, -len(grid.x) % WIDTH), "edge")
+        views = np.pad(views[:, : wide.columns], ((0, 0), (0, OVERREAD)))
+        arrays = (views, np.cos(geometry.angles), np.sin(geometry.angles), x, grid.y)
         singles = [np.ascontiguousarray(array, np.float32) for array in arrays]
-        cores.share(
-            _smear, len(image), image, *singles, np.float32(wide.center), np.float32(1 / geometry.source)
-        )
-        return image
+        image = np.zeros((len(grid.y), len(x)), np.float32)
+        cores.share(_smear, len(image), image, *singles, wide.center, 1 / geometry.source)
+        return np.ascontiguousarray(image[:, : len(grid.x)])
 
     def sinogram(self, y: Array) -> Array:
         return _filtered(y, 1 / self._root)[:, : self.geometry.columns]
@@ -74,16 +76,16 @@ def _smear(
     center: float,
     nearness: float,
 ) -> None:
-    one, last = np.float32(1), np.float32(views.shape[1] - 2)
+    out, values, last = image.reshape(-1), views.reshape(-1), splat(views.shape[1] - OVERREAD - 2)
     for row in range(first, stop):
-        line = image[row]
         for view in range(len(views)):
-            c, s, values, height = cos[view], sin[view], views[view], y[row]
-            for column in range(len(x)):
-                gain = one / max(one + (height * c - x[column] * s) * nearness, np.float32(0.05))
-                place = min(max((x[column] * c + height * s) * gain + center, np.float32(0)), last)
-                at = np.uint32(place)
-                left = values[at]
-                line[column] += (
-                    gain * gain * (left + (place - np.float32(at)) * (values[at + np.uint32(1)] - left))
+            c, s, height = splat(cos[view]), splat(sin[view]), splat(y[row])
+            for column in range(0, len(x), WIDTH):
+                right, at = load(x, column), row * len(x) + column
+                gain = splat(1.0) / maximum(
+                    splat(1.0) + (height * c - right * s) * splat(nearness), splat(0.05)
+                )
+                places = minimum(maximum((right * c + height * s) * gain + splat(center), splat(0.0)), last)
+                store(
+                    out, at, load(out, at) + gain * gain * interpolated(values, view * views.shape[1], places)
                 )
