@@ -16,6 +16,7 @@ from recon_server.mri.reconstruction.kspace import CALIBRATION_SIZE, central_run
 _CLEAR = 4.0  # in energy. Noise alone stays under 2, and a head's peak is 100 times the line 5 away
 _WANDER = 2  # steps by which shim, eddy currents and the coils' phase move the peak of a sound scan
 _SPIKE_SAMPLES = 3
+_ABOVE_MEDIAN = 2.0  # what stands less high over a readout's median power is its background
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,17 @@ class Peak:
     @classmethod
     def of(cls, readouts: Readouts) -> Self | None:
         """None where no line stands out, as in a slice of air."""
+        readouts = Readouts(readout for readout in readouts if readout.data.any())  # zeros were not sampled
+        if not readouts:
+            return None
         energies, breadths = np.array([_energy_and_breadth(readout) for readout in readouts]).T
         places = np.array(readouts.places)
         # A spike may have more energy than the echo, but it is narrower.
         near = np.abs(places - places[np.argmax(breadths)]).max(axis=1) <= _WANDER
         strongest = int(np.argmax(energies * near))
-        if not energies[strongest] > _CLEAR * np.median(energies):
+        typical = int(np.argsort(energies)[len(energies) // 2])
+        totals = [_power(readout).sum() for readout in (readouts[strongest], readouts[typical])]
+        if not totals[0] > _CLEAR * totals[1]:
             return None
         return cls(readouts[strongest], energies, places)
 
@@ -84,6 +90,7 @@ def _power(readout: Readout) -> Array:
 
 
 def _energy_and_breadth(readout: Readout) -> tuple[float, float]:
-    """Its energy, and the same without the few strongest samples."""
+    """The energy of its echo, and the same without the few strongest samples. Interference has no echo."""
     power = np.sort(_power(readout))
-    return float(power.sum()), float(power[:-_SPIKE_SAMPLES].sum())
+    echo = np.maximum(power - _ABOVE_MEDIAN * power[len(power) // 2], 0)
+    return float(echo.sum()), float(echo[:-_SPIKE_SAMPLES].sum())

@@ -114,3 +114,9 @@ def test_a_deep_volume_that_starts_at_its_last_partition_is_not_flattened():
     ]
     result = outcome(scan(header((16, 16, 4), (64, 64, 16), partitions=4), *chunks))
     assert nrmse(result.pixels, volume) < 1e-4 and not result.warned
+
+
+def test_a_line_of_interference_is_not_taken_for_the_echo():
+    k = K.copy()
+    k[:, 44] += 3 * scans.complex_noise((6, 64))
+    assert "centre" not in outcome(scan(header(lines=64), readouts(k, range(16, 64)))).assumed
