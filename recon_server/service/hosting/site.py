@@ -110,7 +110,7 @@ class Site:
 
     def _open_station(self, stack: ExitStack) -> Station:
         settings, folder = self.settings, self.settings.state_dir
-        state = stack.enter_context(State(folder, self._role, must_open=False))
+        state = stack.enter_context(State(folder, self._role, is_servers=True))
         station = Station(self.service, state, self._owner, settings.output, settings.formats)
         station.has_page = settings.http_port is not None
         if folder is None:

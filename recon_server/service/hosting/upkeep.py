@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections.abc import Callable
 
 from recon_server.core.errors import ReconError
 from recon_server.service.account import as_recon_error, scan_log
@@ -12,6 +13,7 @@ from recon_server.service.storage import migration
 
 _log = logging.getLogger("recon_server.upkeep")
 _TICK_S, TIDY_INTERVAL_S = 0.25, 60.0
+_SECOND_TRY_S = 2.0  # as after a full disk
 
 
 class Upkeep:
@@ -34,6 +36,7 @@ class Upkeep:
             self._thread.join(5)
 
     def tidy(self) -> None:
+        self._ledger.database.open_again()
         self._ledger.database.reserve_space()
         self._state.presence.sweep()
         migration.take_over(self._state)
@@ -43,19 +46,19 @@ class Upkeep:
             self._station.retention.tidy()
 
     def _work(self) -> None:
-        tidied = None
-        while not self._stopping.wait(0 if tidied is None else _TICK_S):
-            try:
-                if tidied is None or time.monotonic() - tidied > self._tidy_interval_s:
-                    tidied = time.monotonic()
-                    self.tidy()
-                watch_scans(self._station)
-                self._watch_outbox()
-                if self._station.retention:
-                    self._station.retention.restore_ballast()
-            except Exception as error:
-                _log.error("the upkeep has to wait: %s", as_recon_error(error, scan_log("-")))
-                self._stopping.wait(5)
+        next_tidy = 0.0
+        while not self._stopping.is_set():
+            if time.monotonic() >= next_tidy:
+                is_done = _tried(self.tidy) and (self._state.knows_its_files or not self._state.folder)
+                pause_s = self._tidy_interval_s if is_done else min(self._tidy_interval_s, _SECOND_TRY_S)
+                next_tidy = time.monotonic() + pause_s
+            self._stopping.wait(_TICK_S if _tried(self._tick) else _SECOND_TRY_S)
+
+    def _tick(self) -> None:
+        watch_scans(self._station)
+        self._watch_outbox()
+        if self._station.retention:
+            self._station.retention.restore_ballast()
 
     def _watch_outbox(self) -> None:
         if outbox := self._station.outbox:
@@ -101,6 +104,15 @@ class Upkeep:
                 if str(path) not in self.stranded:
                     _log.error("%s is undelivered, and no running server has its store", path)
         self.stranded = stranded
+
+
+def _tried(step: Callable[[], None]) -> bool:
+    try:
+        step()
+    except Exception as error:
+        _log.error("the upkeep has to wait: %s", as_recon_error(error, scan_log("-")))
+        return False
+    return True
 
 
 def watch_scans(station: Station) -> None:

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from recon_server.core.errors import DeliveryError, InputError
+from recon_server.core.errors import DeliveryError, InputError, ReconError
 
 Statement = tuple[str, Sequence[Any]]
 
@@ -31,24 +31,45 @@ class Database:
     """With no `path` it is held in memory. `steps[n]` takes the schema from version n to n + 1.
 
     Commits outlast a kill. A power cut may take back the last few, but leaves the file sound. A damaged file
-    is set aside; `checks` reads all of it at the start to find that out.
+    is set aside. A server reads all of its file at the start to find that out, and had rather work in memory
+    for a while than take no scan.
     """
 
-    def __init__(self, path: Path | None, steps: Sequence[str], *, checks: bool = False) -> None:
-        self.path, self._checks = path, checks
+    def __init__(self, path: Path | None, steps: Sequence[str], *, is_servers: bool = False) -> None:
+        self.path, self._steps, self._checks = path, steps, is_servers
         self._lock = threading.RLock()
         self._unwritten: deque[Sequence[Statement]] = deque()
+        self._in_memory: list[Sequence[Statement]] | None = None  # what the file is to get, once it opens
         self._is_closed = self._has_complained = False
         try:
+            self._open_or_renew()
+        except DeliveryError as error:
+            if not is_servers:
+                raise
+            _log.error("%s; until it opens, earlier scans wait and new ones are entered in memory", error)
+            self._open(None)
+            self._in_memory = []
+
+    @property
+    def is_on_disk(self) -> bool:
+        return self.path is not None and self._in_memory is None
+
+    def open_again(self) -> None:
+        """If the file could not be opened before and now can, it gets all that was entered meanwhile."""
+        with self._lock:
+            if self._in_memory is None or self._is_closed:
+                return
+            stand_in = self._link
             try:
-                self._open(steps)
-            except sqlite3.DatabaseError as error:
-                if path is None or error.sqlite_errorname not in _DAMAGE:
-                    raise
-                _set_aside(path)
-                self._open(steps)
-        except (sqlite3.Error, OSError) as error:
-            raise DeliveryError(f"cannot open {path}: {getattr(error, 'strerror', None) or error}") from None
+                self._open_or_renew()
+            except ReconError:
+                self._link = stand_in
+                return
+            stand_in.close()
+            self._unwritten.extend(self._in_memory)
+            self._in_memory = None
+            _log.info("%s is open", self.path)
+            self.catch_up()
 
     def read(self, sql: str, *values: Any) -> list[sqlite3.Row]:
         with self._lock, self._explained():
@@ -86,7 +107,7 @@ class Database:
 
     def reserve_space(self) -> None:
         """Grow the file and its log by a blob that is dropped again. Later rows reuse its pages."""
-        if self.path is None:
+        if not (self.path and self.is_on_disk):
             return
         with self._lock, suppress(sqlite3.Error, OSError):
             spare = shutil.disk_usage(self.path.parent).free // _PAGE_BYTES // 64
@@ -100,23 +121,36 @@ class Database:
 
     def close(self) -> None:
         with self._lock:
+            self.open_again()
             self.catch_up()
             self._is_closed = True
             self._link.close()
 
-    def _open(self, steps: Sequence[str]) -> None:
-        if self.path and not self.path.exists():
-            self.path.touch(0o600)
-        link = sqlite3.connect(
-            self.path or ":memory:", _BUSY_S, isolation_level=None, check_same_thread=False
-        )
+    def _open_or_renew(self) -> None:
+        try:
+            try:
+                self._open(self.path)
+            except sqlite3.DatabaseError as error:
+                if self.path is None or error.sqlite_errorname not in _DAMAGE:
+                    raise
+                _set_aside(self.path)
+                self._open(self.path)
+        except (sqlite3.Error, OSError) as error:
+            raise DeliveryError(
+                f"cannot open {self.path}: {getattr(error, 'strerror', None) or error}"
+            ) from None
+
+    def _open(self, path: Path | None) -> None:
+        if path and not path.exists():
+            path.touch(0o600)
+        link = sqlite3.connect(path or ":memory:", _BUSY_S, isolation_level=None, check_same_thread=False)
         self._link, link.row_factory = link, sqlite3.Row
         try:
             self._use_log()
             if self._checks and link.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
                 raise _Damaged
-            if self._version() != len(steps):
-                self._upgrade(steps)
+            if self._version() != len(self._steps):
+                self._upgrade(self._steps)
         except BaseException:
             link.close()
             raise
@@ -147,6 +181,8 @@ class Database:
     def _commit(self, statements: Sequence[Statement]) -> int:
         with self._transaction():
             counts = [self._link.execute(*statement).rowcount for statement in statements]
+        if self._in_memory is not None:
+            self._in_memory.append(statements)
         return counts[0] if counts else 0
 
     @contextmanager

@@ -118,8 +118,8 @@ class ServerRow:
 
 
 class Ledger:
-    def __init__(self, path: Path | None, *, checks: bool = False) -> None:
-        self.database = Database(path, _VERSIONS, checks=checks)
+    def __init__(self, path: Path | None, *, is_servers: bool = False) -> None:
+        self.database = Database(path, _VERSIONS, is_servers=is_servers)
         self._read, self._write = self.database.read, self.database.write
 
     # Scans

@@ -1,12 +1,11 @@
 """A state folder: its ledger, and the files that the ledger speaks of."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from recon_server.core.errors import DeliveryError
+from recon_server.core.errors import ReconError
 from recon_server.core.files import private_folder
 from recon_server.core.protocol import Protocol
 from recon_server.mrd.stream_file import spooled_protocol
@@ -17,7 +16,6 @@ from recon_server.service.storage.presence import Presence
 from recon_server.service.storage.spool import Spool
 
 LEDGER = "ledger.sqlite"
-_log = logging.getLogger("recon_server.ledger")
 
 
 def is_state_folder(folder: Path) -> bool:
@@ -27,22 +25,16 @@ def is_state_folder(folder: Path) -> bool:
 
 
 class State:
-    """With no `folder` the ledger and the kept images are in memory, and there are no files.
+    """With no `folder` the ledger and the kept images are in memory, and there are no files."""
 
-    `must_open` False is for a server, which had rather take scans with its ledger in memory than not at all.
-    """
-
-    def __init__(self, folder: Path | None, role: str, *, must_open: bool = True) -> None:
+    def __init__(self, folder: Path | None, role: str, *, is_servers: bool = False) -> None:
         self.folder = folder
         self.presence = Presence(folder and folder / "running", role)
         try:
-            self.ledger = Ledger(folder and folder / LEDGER, checks=not must_open)
-        except DeliveryError as error:
-            if must_open:
-                self.presence.close()
-                raise
-            _log.error("%s; earlier scans wait for the next start, and this run leaves no history", error)
-            self.ledger = Ledger(None)
+            self.ledger = Ledger(folder and folder / LEDGER, is_servers=is_servers)
+        except ReconError:
+            self.presence.close()
+            raise
         self.spool = Spool(folder / "spool") if folder else None
         self.kept = KeptImages(folder and folder / "kept")
         self.recovered = folder and folder / "recovered"
@@ -50,7 +42,7 @@ class State:
     @property
     def knows_its_files(self) -> bool:
         """Whether the ledger is the folder's own, and up to date."""
-        return self.ledger.database.path is not None and self.ledger.database.catch_up()
+        return self.ledger.database.is_on_disk and self.ledger.database.catch_up()
 
     def is_held(self, scan: ScanRow) -> bool:
         return self.presence.is_alive(scan.holder)
@@ -89,7 +81,7 @@ class State:
     def hand_over(self, scan_id: str, owner: str) -> None:
         """Make a scan another server's, and offer its rejected images again."""
         for path in list(self.outbox_files(scan_id)):
-            if image := image_in(path):
+            if path.name.endswith(REJECTED) and (image := image_in(path)):
                 self.ledger.mark(scan_id, [image.uid], "pacs", "queued")
             with suppress(FileNotFoundError):  # it has just been sent
                 path.rename(private_folder(self.outbox_of(owner)) / path.with_suffix(".waiting").name)

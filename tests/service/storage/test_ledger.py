@@ -167,13 +167,17 @@ def test_a_damaged_ledger_is_made_again_from_the_files(tmp_path, monkeypatch, ca
     assert "is damaged" in caplog.text and len(uids(tmp_path)) == 3 and uids(tmp_path)[:1] == first
 
 
-def test_a_ledger_that_cannot_be_opened_costs_no_scan(tmp_path, caplog):
+def test_a_ledger_that_cannot_be_opened_at_the_start_costs_no_scan_and_is_opened_later(tmp_path, caplog):
+    """As on a disk that is full just then."""
+    version_1_state(tmp_path)
     (tmp_path / LEDGER).mkdir()
-    with recon_server.serve(state_dir=tmp_path) as server:
+    with Archive() as pacs, recon_server.serve(state_dir=tmp_path, store=pacs.address) as server:
         assert len(send(SCAN, server.mrd_url)) == 3
-    assert "leaves no history" in caplog.text
-    (tmp_path / LEDGER).rmdir()
-    assert states(tmp_path) == ["done"]
+        wait_until(lambda: len(pacs.stored) == 3)
+        assert "entered in memory" in caplog.text
+        (tmp_path / LEDGER).rmdir()
+        wait_until(lambda: len(pacs.stored) == 6, 50)  # sooner than the minute between tidyings
+        assert reaches(tmp_path, "done", 5).deliveries[0].images == {"delivered": 3}
 
 
 def test_schemas_go_forward_a_step_at_a_time_and_never_back(tmp_path):
