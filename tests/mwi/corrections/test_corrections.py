@@ -9,6 +9,7 @@ from recon_server.core.records import RecordStore
 from recon_server.mwi.modality import Mwi
 from recon_server.mwi.settings import MwiSettings
 from recon_server.simulators.mwi import simulate_mwi
+from recon_server.simulators.mwi_rays import Layers, echo
 from support.rasters import correlation, plain_csv, simulated
 from support.sessions import outcome
 
@@ -98,3 +99,11 @@ def test_a_plate_is_no_negative():
     assert not summary.warnings and "wide target" in summary.assumptions[0]
     within = replace(plate, echoes=plate.echoes[:, 8:-8, 8:-8])
     assert "may be a negative" in pixels(within)[1].warnings[0]
+
+
+def test_one_point_tells_a_delay_where_the_raster_resolves_little():
+    y, x = (np.indices((20, 24)) - 10) * 3.0
+    echoes = echo(x**2 + y**2, 45, CLEAN.frequencies_ghz, Layers())
+    delayed = replace(CLEAN, echoes=echoes * np.exp(-2j * np.pi * CLEAN.frequencies_ghz * 0.5)[:, None, None])
+    (image,) = reconstruct(delayed.scan(), autofocus=True)
+    assert image.attributes["SliceLocation"] == pytest.approx(45, abs=4)

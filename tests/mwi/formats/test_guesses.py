@@ -231,3 +231,12 @@ def test_files_of_two_s_parameters_are_not_averaged(tmp_path):
         (tmp_path / f"{name}.s1p").write_text(sweep_text(np.array([24.0]), np.array([value + 0j]), "s1p"))
     assert reconstruct(tmp_path)[0].pixels.tolist() == [[1, 2]]
     assert reconstruct(tmp_path, s_parameter="S21")[0].pixels.tolist() == [[3, 4]]
+
+
+def test_repeats_that_differ_by_a_constant_in_any_order_are_suspect(tmp_path):
+    smooth, rng = simulated(frequencies_ghz=[24], step_mm=1.5), np.random.default_rng(0)
+    rows = [
+        (x, y, f, s + offset) for x, y, f, s in smooth.rows() for offset in rng.permutation([0, 0.5]).tolist()
+    ]
+    (tmp_path / "scan.csv").write_text(plain_csv(rows))
+    assert reconstruct(tmp_path / "scan.csv")[0].suspect

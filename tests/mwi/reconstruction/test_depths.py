@@ -139,3 +139,26 @@ def test_autofocus_says_when_it_cannot_tell():
     (instance,), summary = outcome(simulated(frequencies_ghz=[24]).scan(), autofocus=True, depth_mm=6)
     assert instance.image.attributes["SliceLocation"] == 6
     assert "no clear focus near" in summary.warnings[0]
+
+
+def test_autofocus_names_a_depth_that_is_as_sharp():
+    y, x = np.indices((40, 40)) * 2.5
+    places = ((30, 25, 1), (70, 60, 0.78))
+    echoes = sum(
+        echo((x - mm) ** 2 + (y - mm) ** 2, depth, np.array([24.0]), Layers(), r) for mm, depth, r in places
+    )
+    (warning,) = outcome(Raster(echoes, np.array([24.0]), 2.5).scan(), autofocus=True)[1].warnings
+    assert "is as sharp as" in warning
+
+
+def test_steep_waves_in_a_slab_do_not_reach_the_air_behind_it():
+    aperture = Aperture((32, 32), (1, 1), np.array([24.0]), Medium((0.0, 10.0), (4.0, 1.0)))
+    waves, sine_squared = aperture.waves(), aperture.lateral() / aperture.wavenumbers**2
+    np.testing.assert_array_equal(waves.lens(9) != 0, sine_squared < 4)
+    np.testing.assert_array_equal(waves.lens(11) != 0, sine_squared < 1)
+
+
+def test_the_apparent_depth_gives_the_rays_curvature():
+    near_axis = echo(np.array([[0.0, 1.0]]), 60, np.array([24.0]), Layers([4], air_gap_mm=20)).ravel()
+    extra_path_mm = np.angle(near_axis[0] / near_axis[1]) / (4 * np.pi * 24 / 299.792458)
+    assert Medium((0.0, 20.0), (1.0, 4.0)).apparent_mm(60) == pytest.approx(1 / (2 * extra_path_mm), rel=1e-3)
