@@ -1,5 +1,7 @@
 """tooth.h5 from every sixth view: recon-server with no options against tuned svmbir and ASTRA."""
 
+import argparse
+import json
 import os
 import subprocess
 import sys
@@ -22,9 +24,9 @@ SIRT_ITERATIONS = (50, 100, 150, 200, 300, 400, 600)
 SVMBIR_SWEEP = (
     ("sharpness", (1, 2, 3, 4)),
     ("p", (1.0, 1.6, 2.0)),
-    ("T", (0.1,)),
+    ("T", (0.1, 0.03)),
+    ("sharpness", (2,)),
     ("weight_type", ("transmission",)),
-    ("snr_db", (24, 36)),
 )
 
 
@@ -60,11 +62,24 @@ def in_our_orientation(image, reference):
     return max(psnr(np.rot90(view, turns), reference) for view in (image, image.T) for turns in range(4))
 
 
+def remembered(folder, name, measure):
+    """The sweep takes many minutes, so with --keep a second run goes on where the first stopped."""
+    path = Path(folder) / "scores.json"
+    known = json.loads(path.read_text()) if path.exists() else {}
+    if name not in known:
+        known[name] = measure()
+        path.write_text(json.dumps(known))
+    return known[name]
+
+
 def svmbir_scores(sinogram, radians, reference, folder):
-    """Its sharpness is swept first, and then the shape of its prior and its ray weights, each at the best."""
+    """Its sharpness is swept first, and then its prior's shape and its ray weights, each at the best."""
     import svmbir
 
     def run(**options):
+        return Score(*remembered(folder, f"svmbir {options}", lambda: solve(**options)))
+
+    def solve(**options):
         started = time.process_time()
         (image,) = svmbir.recon(
             sinogram[:, None],
@@ -97,7 +112,10 @@ def astra_scores(sinogram, radians, reference, folder):
     offset = AXIS - (sinogram.shape[1] - 1) / 2
     np.savez(given, sinogram=sinogram, radians=radians, offset=offset, iterations=SIRT_ITERATIONS)
     script = Path(__file__).with_name("astra_peer.py")
-    if subprocess.run([os.environ.get("ASTRA_PYTHON", sys.executable), script, given, made]).returncode:
+    if (
+        not made.exists()
+        and subprocess.run([os.environ.get("ASTRA_PYTHON", sys.executable), script, given, made]).returncode
+    ):
         raise SystemExit("ASTRA did not run: pip install astra-toolbox, or set ASTRA_PYTHON")
     with np.load(made) as result:
         images, seconds = result["images"], result["seconds"]
@@ -110,7 +128,7 @@ def astra_scores(sinogram, radians, reference, folder):
     return {f"ASTRA's non-negative SIRT at its best: {SIRT_ITERATIONS[best]} iterations": scores[best]}
 
 
-def measure():
+def measure(keep=None):
     """{method: Score}, in seconds of processor time, with the libraries loaded and the kernels compiled."""
     with h5py.File(DATA / "ct/tooth.h5") as file:
         data, flats, darks = (file["exchange"][name][:, :1] for name in ("data", "data_white", "data_dark"))
@@ -129,13 +147,18 @@ def measure():
     scores = {OURS: timed(lambda: recon_server.reconstruct(DATA / "ct/tooth.h5", **keys)[0].pixels)}
     sparse = sinogram[::EVERY], radians[::EVERY]
     with tempfile.TemporaryDirectory() as scratch:
-        scores |= astra_scores(*sparse, reference, scratch) | svmbir_scores(*sparse, reference, scratch)
+        folder = keep or Path(scratch)
+        folder.mkdir(exist_ok=True)
+        scores |= astra_scores(*sparse, reference, folder) | svmbir_scores(*sparse, reference, folder)
     return scores | {"FBP in NumPy": timed(lambda: plain_fbp(*sparse))}
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--keep", type=Path, help="a folder for the peers' results, which are then reused")
+    keep = parser.parse_args().keep
     print(machine())
-    scores = measure()
+    scores = measure(keep)
     rows = (
         (name, f"{s.psnr:.2f} dB", f"{s.seconds:.3g} s", f"{s.seconds / scores[OURS].seconds:.1f}")
         for name, s in sorted(scores.items(), key=lambda item: -item[1].psnr)

@@ -39,6 +39,7 @@ def clean_error(design, folder):
         ("unmeasured_views_are_zeros", FAN, "dark (215, 216"),
         ("shutter_half_closed", SPARSE, "out of line"),
         ("frame_from_another_angle", HALF_TURN, "out of line with the neighbouring ones (24)"),
+        ("frame_is_repeated", SPARSE, "the same as the one before (10)"),
         ("zingers", HALF_TURN, ""),
         ("zingers", SPARSE, ""),
         ("faint_zingers", HALF_TURN, ""),

@@ -23,6 +23,7 @@ from recon_server.ct.reconstruction import choice
 from recon_server.ct.reconstruction.geometry import TURN, Geometry, in_order
 
 GRAZING = 0.4  # of the thickest row's sum: in a thinner one, parts may come and go as the object turns
+_TURNED = 1e-4  # radians; a frame may well be stored twice for one angle
 
 
 @dataclass(frozen=True)
@@ -146,6 +147,9 @@ def _without_stray_views(
     views = next(iter(sinograms.values())).views
     mean = reduce(np.add, (one.values for one in sinograms.values())) / len(sinograms)
     blank = bad_views.blank_views(mean)
+    turned = np.diff(angles[views], prepend=np.nan) % TURN > _TURNED
+    repeated = bad_views.repeated_views(mean) & turned & ~blank
+    recipe = _dropping(recipe, views[repeated], "the same as the one before", findings)
     recipe = _dropping(recipe, views[blank], "blank", findings)
     stray = bad_views.stray_views(mean[~blank]) & bad_views.have_neighbours(angles[views])[~blank]
     return _dropping(recipe, views[~blank][stray], "out of line with the neighbouring ones", findings)

@@ -74,7 +74,7 @@ def of_geometry(sinogram: Array, geometry: Geometry, moments: consistency.Moment
             f"opposite rays agree far better for {beam}; "
             "set or correct source_axis_mm, source_detector_mm and pixel_mm",
         )
-    if moments is not None and moments.strays:
+    if moments is not None and (moments.strays or consistency.opposites_differ(sinogram, geometry, moments)):
         return (
             f"the views stray by {moments.misfit():.1f} columns from any rigid rotation; the object may "
             "have moved, or the angles be wrong or in another order: check angles or angles_file",

@@ -87,6 +87,14 @@ def stray_views(integrals: Array) -> Array:
     return stray
 
 
+def repeated_views(integrals: Array) -> Array:
+    """Marks the views that equal the one before, noise and all: the camera missed a trigger."""
+    is_same = np.insert((integrals[1:] == integrals[:-1]).all(axis=1), 0, False)
+    is_noisy = len(np.unique(integrals[:, 0])) > len(integrals) / 4
+    repeated: Array = is_same & is_noisy
+    return repeated
+
+
 def have_neighbours(angles: Array) -> Array:
     """Marks the views, in the order of their angles, that are near enough to another to be judged by it."""
     steps = np.abs(np.angle(np.exp(1j * np.diff(angles))))

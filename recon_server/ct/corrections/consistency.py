@@ -28,6 +28,8 @@ _SHORT_SCAN = 0.1  # radians
 _SOFT_RIM = 0.007  # of the width: a faint rim comes and goes at the threshold of the shadow
 _NEARNESSES = (0.1, 0.2, 0.35, 0.5, 0.7, 1.0)  # the detector's width over the source's distance
 _LEAST_UNEXPLAINED = 2e-4  # of the views' variance
+_MOST_UNEXPLAINED = 6e-3  # the shared real scans, and parts of them, leave up to 1.4e-3
+_DENSE_STEP = math.radians(2)
 _LEAST_STRETCH = 0.015
 
 
@@ -147,6 +149,14 @@ def better_source(sinogram: Array, geometry: Geometry, moments: Moments | None) 
         (_fan_misfit(sinogram, replace(geometry, source=source)), source) for source in sources
     )
     return abs(best) if _FAR_BETTER * misfit < _fan_misfit(sinogram, geometry) < math.inf else None
+
+
+def opposites_differ(sinogram: Array, geometry: Geometry, moments: Moments | None) -> bool:
+    """Whether dense views fail to mirror those half a turn later, and their moments are off too."""
+    if moments is None or moments.misfit() < 2 * _FAR_BETTER * moments.least or geometry.step > _DENSE_STEP:
+        return False
+    has_opposites = np.ptp(moments.angles) > math.pi - 3 * geometry.step
+    return bool(has_opposites) and best_mirror(*geometry.regrouped(sinogram)).unexplained > _MOST_UNEXPLAINED
 
 
 def turns_the_other_way(sinogram: Array, geometry: Geometry) -> bool:

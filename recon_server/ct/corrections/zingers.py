@@ -13,7 +13,7 @@ _REACH = 2  # columns on each side
 _VISIBLE = 0.05  # of the highest line integral: a shallower dip draws no streak that shows
 _SIGNIFICANT = 6.0  # deviations of the noise
 _SPREADS = 2.5  # of the neighbours' own range, which stands for their noise and the object's detail
-_DENSE_VIEWS = 90  # with fewer, a crack that one view looks along shows in no other
+_DENSE_VIEWS = 60  # with fewer, a crack that one view looks along shows in no other
 
 
 def remove(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:

@@ -8,7 +8,7 @@ import numpy as np
 from recon_server import cs
 from recon_server.cs.arrays import Array
 from recon_server.ct.corrections.noise import Noise
-from recon_server.ct.reconstruction import prior
+from recon_server.ct.reconstruction import coarse_start, prior
 from recon_server.ct.reconstruction.fan import FanBeam
 from recon_server.ct.reconstruction.geometry import Geometry, Grid
 from recon_server.ct.reconstruction.model import Projector
@@ -48,7 +48,8 @@ def solve(
     data = operator.measurements(views.sinogram)
     problem = cs.Problem(operator, data, noise, support=inside, nonnegative=settings.nonnegative)
     weight = prior.weight_for(problem.relative_noise, gain, disagreement, views.geometry)
-    result = prior.solve(problem, settings, weight, views.geometry.has_wedge, cancelled)
+    solving = coarse_start.solve if coarse_start.suits(problem, settings) else prior.solve
+    result = solving(problem, settings, weight, views.geometry.has_wedge, cancelled)
     image = result.image
     if result.parameters.get("transform") == PRIOR and result.stopped != "cancelled":
         image = with_levels_restored(image, problem, operator)
