@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 from recon_server import InputError, reconstruct
+from recon_server.core.findings import Findings
 from recon_server.core.modality import Context
 from recon_server.core.records import RecordStore
 from recon_server.mrd.layout import Flag, readouts_chunk, split_readouts
+from recon_server.mri.corrections.epi_ramps import with_ramps_regridded
 from recon_server.mri.corrections.epi_timing import Trapezoid
 from recon_server.mri.modality import Mri
 from recon_server.mri.reconstruction import espirit
@@ -173,3 +175,38 @@ def test_the_product_epi_beats_its_navigators(data):
         for m in ("navigators", "auto")
     )
     assert navigators < 0.102 and auto < 0.073
+
+
+def test_a_leaning_passband_leaves_no_ghost():
+    level, leaning = (simulate_epi(**SMALL, acceleration=1, gain_tilt=tilt) for tilt in (0, 0.3))
+    assert nrmse(pixels(leaning.scan), pixels(level.scan)) < 0.01
+
+
+def units(source, **keys):
+    context = Context(pytest.fail, lambda text: None, RecordStore())
+    assembler = Mri().assembler(source.header, MriSettings.parse(keys), context)
+    return [unit for chunk in source.chunks() for unit in assembler.add(chunk)] + list(
+        assembler.finish(False)
+    )
+
+
+def test_the_noise_scans_level_is_carried_through_the_regridding():
+    quiet, noisy = (
+        units(simulate_epi(**SMALL | {"noise": n}).scan, ghost_correction="none")[0] for n in (0, 0.01)
+    )
+    quiet, noisy = (with_ramps_regridded(unit, Findings()) for unit in (quiet, noisy))
+    noise = np.array([a.data - b.data for a, b in zip(noisy.frames[0], quiet.frames[0], strict=True)])
+    assert noise[..., 24:40].std() == pytest.approx(noisy.whitening.sigma, rel=0.05)
+
+
+def test_an_image_takes_its_own_navigators_and_not_its_references_or_its_successors():
+    designs = [
+        SMALL | {"repetitions": 2, "phase_deg": phase, "navigator_error_deg": 0} for phase in (10, 70, -50)
+    ]
+    reference, first, second = (list(simulate_epi(**design).scan.chunks()) for design in designs)
+    heads, data, _ = split_readouts(first[2])
+    heads = heads.copy()
+    heads["flags"] &= ~np.uint64(Flag.LAST_IN_SLICE)  # so it is complete only once the next has begun
+    simulation = simulate_epi(**designs[0])
+    source = replace(simulation.scan, chunks=lambda: [*reference[:2], readouts_chunk(heads, data), second[3]])
+    assert nrmse(pixels(source, ghost_correction="navigators"), simulation.truth) < 0.06

@@ -172,3 +172,9 @@ def test_the_real_epi_needs_its_sequence_and_then_has_no_ghost(data, tmp_path):
         reconstruct(alone)
     (image,) = reconstruct(alone, sequence=str(data / "mri/pulseq_epi_ramp_pe_plus.seq"))
     assert image.pixels.shape == (96, 96) and ghost_level(image.pixels) < 0.02
+
+
+def test_a_sequence_that_the_scanner_ran_twice_gives_two_repetitions(tmp_path):
+    path, _ = gradient_echoes(repeats=2).files(tmp_path)
+    gradient_echoes().sequence.write(str(tmp_path / "once.seq"))
+    assert_images(reconstruct(path, sequence=str(tmp_path / "once.seq")), [1, 2])

@@ -147,3 +147,14 @@ def test_the_air_is_in_front_and_the_gre_and_the_epi_lie_alike(data, server):
         np.corrcoef(coarse.ravel(), np.flip(epi.pixels, axes).ravel())[0, 1] for axes in ((), 0, 1, (0, 1))
     )
     assert alike > max(0.85, *mirrored)
+
+
+def test_a_volume_is_cropped_by_its_phase_and_slice_oversampling(tmp_path):
+    slab = TRUTH * np.array([0, 1, 2, 3, 4, 0])[:, None, None]
+    k = fft(np.pad(slab, ((0, 0), (8, 8), (16, 16))), (0, 1, 2)).conj()
+    blocks = [twix.block(k[z, y][None], True, 0, (y, 0, 0, z), 24) for z, y in np.ndindex(6, 48)]
+    sizes = {"ucDimension": "0x4", "lPhaseEncodingLines": 48, "lPartitions": 6, "lImagesPerSlab": 4}
+    sizes |= {"dPhaseOversamplingForDialog": 0.5, "dSliceOversamplingForDialog": 0.5}
+    text = twix.protocol(**{f"sKSpace.{key}": value for key, value in sizes.items()})
+    images = reconstruct(written(tmp_path, twix.measurement(text, blocks, True)))
+    assert nrmse(np.array([image.pixels for image in images]), slab[1:5]) < 1e-3
