@@ -60,24 +60,24 @@ def series(volumes=100):
     """The simulator runs in this process too, so its time counts."""
     scan = simulate_epi(coils=32, slices=SLICES, repetitions=int(volumes)).scan
     reconstruct(simulate_epi(coils=32, repetitions=2).scan)
-    count, marks, process = 0, [], psutil.Process()
+    process, count = psutil.Process(), 0
+    marks = [(time.perf_counter(), time.process_time())]
 
     def note(event):
         nonlocal count
         count += isinstance(event, Instance)
-        if isinstance(event, Instance) and count % SLICES == 0:
-            marks.append((time.perf_counter(), time.process_time(), process.memory_info().rss / 2**20))
+        if isinstance(event, Instance) and count % (10 * SLICES) == 0:
+            marks.append((time.perf_counter(), time.process_time()))
+            wall, cpu = np.subtract(marks[-1], marks[-2]) / 10
+            megabytes = process.memory_info().rss / 2**20
+            print(
+                f"to volume {count // SLICES}: {wall:.2f} s each ({cpu:.2f} s of CPU), {megabytes:.0f} MB",
+                flush=True,
+            )
 
-    started = time.perf_counter()
     with Service() as service:
         summary = service.run(scan, Catalogue().find("auto"), note)
     assert summary.error is None, summary.error
-    wall, cpu, memory = np.array(marks).T
-    print(f"first volume {wall[0] - started:.1f} s; then {np.diff(wall).mean():.2f} s a volume", end=" ")
-    print(
-        f"({np.diff(cpu).mean():.2f} s of CPU; slowest {np.diff(wall).max():.2f} s) over {len(marks)} volumes"
-    )
-    print("MB after each tenth:", *memory[:: max(len(marks) // 10, 1)].round().astype(int), int(memory[-1]))
 
 
 def volume():

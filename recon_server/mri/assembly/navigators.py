@@ -21,9 +21,6 @@ class Navigators:
         self._kept: dict[tuple[Key, bool], dict[Key, Readouts]] = defaultdict(dict)
         self.nbytes = 0
 
-    def __bool__(self) -> bool:
-        return bool(self._kept)
-
     def add(self, key: Key, readout: Readout) -> None:
         of_reference = bool(np.frombuffer(readout.head, ACQUISITION_HEADER)["flags"][0] & Flag.CALIBRATION)
         frames = self._kept[key.stack, of_reference]

@@ -10,12 +10,6 @@ from recon_server.mrd.header import Encoding
 from recon_server.mri.assembly.readouts import Readouts
 
 
-def screened(
-    readouts: Readouts, encoding: Encoding, has_phase_correction: bool, warn: Callable[[str], None]
-) -> Readouts:
-    return usable_readouts(readouts, encoding, warn)
-
-
 def usable_readouts(readouts: Readouts, encoding: Encoding, warn: Callable[[str], None]) -> Readouts:
     if len({len(readout.data) for readout in readouts}) > 1:
         warn("readouts with another channel count than the image's were set aside")
