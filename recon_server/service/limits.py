@@ -7,6 +7,7 @@ from pathlib import Path
 from pydantic import BaseModel, ByteSize, ConfigDict, Field
 
 from recon_server.core.errors import LimitError, over_limit
+from recon_server.core.scratch import default_folder
 from recon_server.mrd.wire import DEFAULT_MESSAGE_LIMIT, DEFAULT_TEXT_LIMIT
 from recon_server.service.memory import allowed_bytes
 
@@ -56,7 +57,7 @@ class Limits(BaseModel):
     def require(self, name: str, amount: int, scratch: Path | None = None) -> None:
         """The limit on "scratch_bytes" is the room that is left in the `scratch` folder."""
         if name == "scratch_bytes":
-            folder = scratch or tempfile.gettempdir()
+            folder = scratch or default_folder() or tempfile.gettempdir()
             if amount > (free := shutil.disk_usage(folder).free):
                 raise LimitError(
                     f"the scan needs {amount >> 20} MiB of scratch space, and the disk of {folder} has "

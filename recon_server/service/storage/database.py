@@ -35,6 +35,8 @@ class Database:
     for a while than take no scan.
     """
 
+    _link: sqlite3.Connection
+
     def __init__(self, path: Path | None, steps: Sequence[str], *, is_servers: bool = False) -> None:
         self.path, self._steps, self._checks = path, steps, is_servers
         self._lock = threading.RLock()
