@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from harness import CACHE
+from threadpoolctl import threadpool_limits
 
 from recon_server.cs.metrics import object_psnr
 from recon_server.mrd.layout import Flag, split_readouts
@@ -125,10 +126,7 @@ def cine_job(kspace):
     """With maps from the time average. `kspace` is (phase, coil, ky, kx)."""
     mean = kspace.sum(axis=0) / np.maximum(np.count_nonzero(kspace, axis=0), 1)
     arrays = {"kspace": np.expand_dims(kspace, (1, 2, 3, 4, 5, 6, 8)), "mean": mean[:, None]}
-    priors = [
-        Prior("temporal TV", "-R T:1024:0:{weight}", 0.01),
-        Prior("locally low rank", "-R L:3:3:{weight}", 0.004),
-    ]
+    priors = [Prior("temporal TV", "-R T:1024:0:{weight}", 0.01)]
     return Job(arrays, ["ecalib -m1 mean maps"], priors, counts=(30,))  # each trial takes a minute
 
 
@@ -185,8 +183,9 @@ def whitened_readouts(scan):
     heads, data, paths = zip(*(part for part in parts if not part[0]["flags"][0] & Flag.NOISE), strict=True)
     data = np.concatenate(data)
     if noise:
-        covariance = np.cov(np.hstack(noise))
-        data = np.linalg.inv(np.linalg.cholesky(covariance / covariance.trace().real)) @ data
+        with threadpool_limits(1):  # the cache goes by the bits, which must not depend on the threads
+            covariance = np.cov(np.hstack(noise))
+            data = np.linalg.inv(np.linalg.cholesky(covariance / covariance.trace().real)) @ data
     return np.concatenate(heads), data, None if paths[0] is None else np.concatenate(paths)
 
 

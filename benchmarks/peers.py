@@ -2,6 +2,7 @@
 
 The first run tunes BART, which takes about half an hour of one core. Later runs take only the times.
 Name parts to run only those: slices, cine, radial, sigpy, full, ingest. The others keep their last figures.
+SigPy, which is slower and worse than BART on these scans, runs only when it is named.
 """
 
 import json
@@ -161,7 +162,7 @@ def sweep(results):
     for name in CASES:
         peer = results[name]["bart"]
         scores = [f"{prior} {psnr:.2f}" for prior, psnr in peer["by_prior"].items()]
-        if name in BRAINS:
+        if name in results.get("sigpy", ()):
             scores.append("SigPy's wavelets {psnr:.2f}, in {seconds:.2g} s".format(**results["sigpy"][name]))
         yield (
             name,
@@ -207,11 +208,11 @@ def main():
     print(machine())
     record = CACHE / "peers.json"
     results = json.loads(record.read_text()) if record.exists() else {}
-    for part in sys.argv[1:] or PARTS:
+    for part in sys.argv[1:] or [part for part in PARTS if part != "sigpy"]:
         results |= PARTS[part]()
         CACHE.mkdir(parents=True, exist_ok=True)
         record.write_text(json.dumps(results))
-    if missing := {*CASES, "sigpy", "full", "ingest"} - set(results):
+    if missing := {*CASES, "full", "ingest"} - set(results):
         sys.exit(f"measured; the tables wait for {', '.join(sorted(missing))}")
     publish(results)
     header = ["Scan", "Data", "Defaults chosen on it", "Time, warm", "Speed over BART", "PSNR over BART"]

@@ -1,10 +1,12 @@
 import io
 import struct
 
+import numpy as np
 import pytest
 
 from recon_server import InputError
-from recon_server.mrd import messages
+from recon_server.mrd import chunks, messages
+from recon_server.mrd.layout import ACQUISITION_HEADER, Flag
 from recon_server.mrd.stream_file import spooled_protocol
 from recon_server.mrd.wire import Reader, StreamEnded
 
@@ -25,3 +27,13 @@ def test_a_spool_file_of_a_later_release_is_refused(tmp_path):
     (tmp_path / "scan.mrd").write_bytes(opening)
     with pytest.raises(InputError, match="later release"):
         spooled_protocol(tmp_path / "scan.mrd")
+
+
+def test_a_decompressed_readout_is_spooled_as_a_plain_one(monkeypatch):
+    head, samples = np.zeros(1, ACQUISITION_HEADER), np.complex64([[1, 2j]])
+    head["flags"], head["active_channels"], head["number_of_samples"] = Flag.NHLBI, 1, 2
+    monkeypatch.setattr(chunks, "decode_nhlbi", lambda *_: samples)
+    chunk = chunks.read_acquisition(Reader(io.BytesIO(head.tobytes() + bytes(4))))
+    monkeypatch.undo()
+    _, again = messages.read_message(Reader(io.BytesIO(b"".join(chunks.encode_chunk(chunk)))))
+    assert np.array_equal(again.arrays["data"], [samples])
