@@ -1,8 +1,10 @@
 """Traits of the hardware: spikes, broken channels, lost lines, and receivers' habits."""
 
+from collections import Counter
+
 import numpy as np
 
-from recon_server.mrd.layout import Flag
+from recon_server.mrd.layout import COUNTERS, Flag
 from recon_server.simulators.mri_draft import LINE, Draft, Row
 
 
@@ -107,10 +109,13 @@ def chopped_lines(draft: Draft) -> None:
 
 
 def unflagged_reversal(draft: Draft) -> None:
-    """Every other readout is stored backwards, with no flag."""
+    """Every other readout of each image is stored backwards, with no flag."""
     draft.need_lines()
-    for row in draft.rows[1::2]:
-        row.data = row.data[:, ::-1]
+    taken: Counter[str] = Counter()
+    for row in draft.rows:
+        image = str([row[counter] for counter in (*COUNTERS, "user")])
+        row.data = row.data[:, :: (-1) ** taken[image]]
+        taken[image] += 1
 
 
 def tiny_values(draft: Draft) -> None:
