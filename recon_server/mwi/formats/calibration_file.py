@@ -48,7 +48,7 @@ def parse_calibration(raw: bytes, settings: MwiSettings, findings: Findings) -> 
 
 def _table(text: str) -> tuple[list[str], list[list[float]]]:
     rows: list[list[float]] = []
-    headings = []
+    headings: list[str] = []
     for number, line in enumerate(text.splitlines(), 1):
         if _BLOCK_MARK.fullmatch(line):
             continue
