@@ -25,7 +25,8 @@ def foam(seed: int) -> tuple[Ellipse, ...]:
     radii = random.uniform(0.05, 0.11, (len(ring), 2))
     values = random.choice([-1.0, 0.6, 1.0], len(ring))
     parts = (
-        Ellipse(v, *r, 0.06 + z.real, z.imag - 0.03) for v, r, z in zip(values, radii, ring, strict=True)
+        Ellipse(v, r[0], r[1], 0.06 + z.real, z.imag - 0.03)
+        for v, r, z in zip(values, radii, ring, strict=True)
     )
     return Ellipse(1.0, 0.68, 0.62, 0.06, -0.03, 20), *parts
 
