@@ -16,7 +16,7 @@ from recon_server.ct.assembly.slab_plan import MOST_BYTES_AT_ONCE, SlabPlan
 from recon_server.ct.modality import Ct
 from recon_server.ct.reconstruction.geometry import Geometry
 from recon_server.ct.settings import CtSettings
-from recon_server.simulators.ellipsoids import Ellipsoid
+from recon_server.simulators.ellipsoids import HEAD, Ellipsoid
 from support.cone import BEADS, BODY, SIZE, error, images_of, restated, simulated, volume_of
 from support.ct import scan_of
 
@@ -221,3 +221,22 @@ def test_a_scan_that_breaks_off_gives_its_slices_marked_incomplete():
     images = unit.reconstruct(lambda: False).images
     assert all(image.incomplete for image in images)
     assert error(np.stack([image.pixels for image in images]), simulated().truth) < 0.15
+
+
+def test_slabs_of_a_turned_detector_have_the_rows_that_turning_back_needs():
+    scan = simulated(tilt_deg=6.0).scan
+    whole, cut = (volume_of(scan, tilt_deg=6.0, center=19.5, solver="fbp", slab=slab) for slab in (SIZE, 10))
+    assert error(cut, whole) < 1e-3
+
+
+def test_slabs_that_are_too_large_to_run_side_by_side_form_a_chain(monkeypatch):
+    scan = simulated(14).scan
+    assert units_of(scan)[0][0].chain is None
+    monkeypatch.setattr("recon_server.ct.assembly.slabs.MOST_BYTES_AT_ONCE", 1 << 20)
+    assert units_of(scan)[0][0].chain is not None
+    assert {unit.chain for unit in units_of(scan, slab=10)[0]} == {None}
+
+
+def test_a_thin_shell_does_not_ring():
+    simulation = simulated(31, HEAD, 48, source=6.0)
+    assert error(volume_of(simulation.scan), simulation.truth) < 0.17

@@ -134,3 +134,10 @@ def test_rays_to_some_rows_stay_within_the_slices_that_are_named_for_them():
     reached = np.flatnonzero(volume.any(axis=(1, 2)))
     assert 0 <= reached[0] - crossed.start <= 1
     assert 0 <= crossed[-1] - reached[-1] <= 1
+
+
+def test_rays_to_high_rows_cross_a_rod_at_a_slant():
+    geometry, rod = geometry_of([0.0, 50.0], source=60.0, aspect=2.0), [Ellipsoid(1, 0.6, 0.5, 1e3)]
+    slices = geometry.cone.slices_for(geometry.rows)
+    views = ConeRays(geometry, GRID, slices, GRID.disc(24)).project(exact_volume(geometry, slices, rod))
+    assert np.allclose(views.sum(axis=2), exact_views(geometry, rod).sum(axis=2), rtol=0.01)
