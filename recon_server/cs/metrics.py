@@ -82,7 +82,8 @@ def object_mask(reference: Array) -> Array:
     """Pixels (y, x) above 8 % of the 99.5th percentile of the frame average, with holes filled."""
     from scipy.ndimage import binary_fill_holes
 
-    mean = np.abs(reference).reshape(-1, *reference.shape[-2:]).mean(axis=0)
+    # In double precision: NumPy 2.0's percentile of a large float16 image is NaN.
+    mean = np.abs(reference).reshape(-1, *reference.shape[-2:]).mean(axis=0, dtype=float)
     mask: Array = binary_fill_holes(mean > 0.08 * np.percentile(mean, 99.5))
     return mask
 
