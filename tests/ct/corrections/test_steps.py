@@ -194,3 +194,10 @@ def test_a_stray_centre_of_mass_is_outvoted():
     sinogram = noisy(integrals(HALF[::4], 128, 66.3, scaled(0.6)), 1e5)
     sinogram[0] = np.roll(sinogram[0], 12)
     assert from_centres_of_mass(sinogram, geometry_of(HALF[::4], 128)).center == pytest.approx(66.3, abs=0.1)
+
+
+def test_a_beam_that_tilts_and_fades_during_the_scan_is_levelled_in_each_view():
+    sinogram = noisy(integrals(HALF, 128, ellipses=scaled(0.7)), 1e5)
+    drift = np.linspace(0, 0.06, 120)[:, None] * np.linspace(-0.5, 1.5, 128)
+    levelled = corrected(Sinogram(sinogram + drift, np.arange(120)), Recipe("attenuation"), Findings()).values
+    assert np.std(levelled - sinogram) < 0.005
