@@ -24,10 +24,11 @@ test-oldest:
 		&& $$scratch/env/bin/pip install -q -c $$scratch/oldest.txt -e '.[test]' \
 		&& NUMBA_CACHE_DIR=$$scratch/kernels $$scratch/env/bin/pytest -n auto
 
-# Needs Debian's bart and `make data`. Rewrites the figures in docs/results.
+# Needs Debian's bart and `make data`. Rewrites the comparisons with peers in docs/results.
 bench: $(VENV)/.installed
 	$(BIN)/pip install -q -e '.[bench]'
-	for script in peers kernels robustness ct_tooth; do $(BIN)/python benchmarks/$$script.py || exit; done
+	for script in peers kernels robustness contrasts result_check ct_tooth ct_noise; do \
+		$(BIN)/python benchmarks/$$script.py || exit; done
 
 lint: $(VENV)/.installed-dev tree
 	$(BIN)/ruff check .

@@ -87,7 +87,7 @@ def _with_square_pixels(grey: Array, spacing_mm: tuple[float, float]) -> Array:
         ((np.arange(count) + 0.5) * size / count).astype(int)
         for size, count in zip(grey.shape, np.maximum(np.rint(shape), 1).astype(int), strict=True)
     )
-    return grey.take(rows, 0).take(columns, 1)
+    return np.asarray(grey[np.ix_(rows, columns)])
 
 
 class FolderSink:
