@@ -86,6 +86,8 @@ def _sharpest(field: Array, detail: Array, aperture: Aperture, findings: Finding
 def _rival(curves: _Curves, best: int, aperture: Aperture) -> float | None:
     """Another peak that is nearly as high. Straight edges repeat their pattern at other depths."""
     score, depths = curves.score, np.array(curves.depths_mm)
+    if aperture.cells_across(depths[best]) < BARELY_RESOLVED:  # a broad top, with ripples; see `_checked`
+        return None
     is_peak = (score >= np.roll(score, 1)) & (score >= np.roll(score, -1))
     is_rival = is_peak & (score > score[best] - least_rise(aperture) / 2)
     rivals = depths[is_rival & (np.abs(depths - depths[best]) > _SAME_DEPTH * depths[best])]
