@@ -238,5 +238,5 @@ def test_slabs_that_are_too_large_to_run_side_by_side_form_a_chain(monkeypatch):
 
 
 def test_a_thin_shell_does_not_ring():
-    simulation = simulated(31, HEAD, 48, source=6.0)
-    assert error(volume_of(simulation.scan), simulation.truth) < 0.17
+    simulation = simulated(60, HEAD, 64, source=6.0)
+    assert error(volume_of(simulation.scan), simulation.truth) < 0.12
