@@ -16,6 +16,7 @@ from recon_server.mri.reconstruction.kspace import CALIBRATION_SIZE
 _FLAT = 0.45
 _OUT_OF_LINE = 5.0  # in energy, against the lines on both sides. Sound flat lines differ by under 2
 _NEAR_LINES = 3
+_FADING_LINES = 4  # over more, a sound echo can fade by `_OUT_OF_LINE`, as in a sparse frame of a cine
 _HARMFUL = 3e-4  # of the frame's energy: stripes of under 2 % of the image
 _HIGHEST_NOISE = 12.0  # over the median. The highest of 256 samples of one channel is about 9
 _LEAST_SAMPLES = 32  # in fewer, a small object's echo looks flat too
@@ -61,6 +62,11 @@ def _out_of_line(frame: Readouts, power: PowerMap, is_plain: bool) -> Array:
     is_weak = (energies[order] < np.minimum(beside / _OUT_OF_LINE, 2 * count * power.floor)) & (
         beside > harmful
     )
+    if is_plain:  # echoes fade outwards, so an outermost line may be weak beside a distant neighbour
+        reach = np.abs(frame.lines)
+        is_weak &= (
+            around(reach)[:, [_NEAR_LINES - 1, _NEAR_LINES + 1]].max(axis=1) >= reach[order] - _FADING_LINES
+        )
     is_noisy = ends[order] > np.maximum(_OUT_OF_LINE**2 * np.median(around(ends), axis=1), harmful / count)
     for suspects, measure in ((order[is_weak], energies), (order[is_noisy], ends)):
         for index in suspects.tolist():

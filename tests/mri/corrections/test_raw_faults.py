@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+import recon_server
 from recon_server.mrd.layout import Flag
+from recon_server.simulators.mri import simulate_cine
 from support import scans
 from support.outcomes import outcome
 from support.scans import (
@@ -166,3 +168,11 @@ def test_unflagged_backward_readouts_are_turned():
     k[:, 1::2] = k[:, 1::2, ::-1].copy()
     result = result_of(k)
     assert np.array_equal(result.pixels, result_of(noisy(coils=1)).pixels) and "backwards" in result.warned
+
+
+@pytest.mark.parametrize(
+    ("size", "acceleration", "sampling"), [(128, 8, "variable-density"), (64, 12, "k-t")]
+)
+def test_the_faint_outermost_line_of_a_sparse_frame_is_not_lost(size, acceleration, sampling):
+    cine = simulate_cine(size=size, acceleration=acceleration, phases=12, sampling=sampling)
+    assert recon_server.inspect(cine.scan).warnings == ()
