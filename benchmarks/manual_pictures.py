@@ -9,7 +9,7 @@ from recon_server.service.inspection import picture_of
 from recon_server.simulators.ct import simulate_ct
 from recon_server.simulators.mri import simulate_cine, simulate_mri
 from recon_server.simulators.mwi import simulate_mwi
-from recon_server.simulators.spoiling_mri import spoiled
+from recon_server.simulators.spoiling.mri import spoiled
 
 
 def middle(simulation, protocol="auto", **values):

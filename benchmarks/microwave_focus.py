@@ -129,7 +129,7 @@ def figure():
         axes.imshow(pixels, "gray", vmax=focused.max() if "cable" in title else None)
         axes.set_title(title, fontsize=10)
         axes.set_axis_off()
-    page.savefig(DOCS / "microwave.png", dpi=80)
+    page.savefig(DOCS / "pictures" / "microwave.png", dpi=80)
 
 
 TABLES = {

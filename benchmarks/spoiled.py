@@ -1,8 +1,8 @@
 """Misdescribed and spoiled scans: how many come out right, how many are told, and how many silently wrong.
 
-Every trait runs alone on several designs, and then in seeded random pairs. `simulators/spoiling.py` says
-how a modality supplies them. The exit code is 1 if any is silently wrong, fewer than three quarters are
-right, or a clean scan draws a warning.
+Every trait runs alone on several designs, and then in seeded random pairs. `simulators/spoiling/cases.py`
+says how a modality supplies them. The exit code is 1 if any is silently wrong, too few are right, or a clean
+scan draws a warning.
 """
 
 import argparse
@@ -60,7 +60,7 @@ def outcome_of(source, keys):
 
 class Bench:
     def __init__(self, modality, seed, verbose):
-        self.cases = importlib.import_module(f"recon_server.simulators.spoiling_{modality}")
+        self.cases = importlib.import_module(f"recon_server.simulators.spoiling.{modality}")
         self.seed, self.verbose = seed, verbose
         self.rng = np.random.default_rng(seed)
         self.clean_errors, self.clean_scans, self.false_alarms = {}, 0, 0
@@ -153,7 +153,7 @@ def measure(modality, options):
 
 def main():
     known = [
-        m for m in ("mri", "ct", "mwi") if importlib.util.find_spec(f"recon_server.simulators.spoiling_{m}")
+        m for m in ("mri", "ct", "mwi") if importlib.util.find_spec(f"recon_server.simulators.spoiling.{m}")
     ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--modality", choices=known, help="by default, all")

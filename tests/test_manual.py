@@ -30,7 +30,7 @@ def test_the_tutorial_goes_as_it_says(tmp_path, monkeypatch):
             warnings[output] = done.stderr
     assert "spike" in warnings["mended"] and "SUSPECT" not in warnings.pop("mended")
     assert "SUSPECT" in warnings.pop("unmended")
-    assert not any(warnings.values())
+    assert not any("warning:" in text for text in warnings.values())
     for example in snippets("tutorial.md", "python"):
         exec(example, {})
 

@@ -6,7 +6,7 @@ import pytest
 
 from recon_server.core.protocol import Protocol
 from recon_server.service.modalities import open_scan
-from recon_server.simulators import spoiling_ct
+from recon_server.simulators.spoiling import ct as spoiling_ct
 from support.paths import ROOT
 from support.sessions import outcome
 

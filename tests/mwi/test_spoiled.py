@@ -5,7 +5,7 @@ import pytest
 from recon_server.core.errors import InputError
 from recon_server.core.protocol import Protocol
 from recon_server.service.modalities import open_scan
-from recon_server.simulators.spoiling_mwi import DESIGNS, TRAITS, trial
+from recon_server.simulators.spoiling.mwi import DESIGNS, TRAITS, trial
 from support.sessions import outcome
 
 DESIGN = DESIGNS[0] | {"band": (18, 26, 9)}

@@ -6,7 +6,7 @@ import pytest
 
 from recon_server import InputError, reconstruct
 from recon_server.simulators.mri import simulate_mri
-from recon_server.simulators.spoiling_mri import DESIGNS, TRAITS, spoiled, trial
+from recon_server.simulators.spoiling.mri import DESIGNS, TRAITS, spoiled, trial
 
 
 def test_a_seeded_subset_is_never_silently_wrong():

@@ -50,7 +50,7 @@ def mri(
 ) -> None:
     """An undersampled multi-coil MRI scan of a still phantom."""
     from recon_server.simulators.mri import simulate_mri
-    from recon_server.simulators.spoiling_mri import spoiled
+    from recon_server.simulators.spoiling.mri import spoiled
 
     shared = {"size": size, "coils": coils, "slices": slices, "acceleration": acceleration, "noise": noise}
     decay = {"echoes": echoes, "echo_spacing_ms": echo_spacing_ms, "t2_ms": t2_ms, "vary_lines": vary_lines}

@@ -16,8 +16,8 @@ from recon_server.ct.assembly.slab_plan import MOST_BYTES_AT_ONCE, SlabPlan
 from recon_server.ct.assembly.survey import Survey
 from recon_server.ct.labels import attributes
 from recon_server.ct.reconstruction import choice
-from recon_server.ct.reconstruction.cone_geometry import Cone, overlap
-from recon_server.ct.reconstruction.slab_unit import SlabUnit
+from recon_server.ct.reconstruction.cone.geometry import Cone, overlap
+from recon_server.ct.reconstruction.cone.slab_unit import SlabUnit
 
 _HARMLESS = 0.25  # pixels at the detector's corner: turning the views would blur more than it mends
 

@@ -6,7 +6,7 @@ from recon_server.core.errors import ProtocolError
 from recon_server.core.findings import Findings
 from recon_server.ct.formats.header import CtHeader
 from recon_server.ct.formats.scanner_notes import helix_error
-from recon_server.ct.reconstruction.cone_geometry import Cone, overlap
+from recon_server.ct.reconstruction.cone.geometry import Cone, overlap
 
 _HARMLESS = 0.5  # slices by which a ray may leave its own at the rim: no more than a row's own height blurs
 _SPARE_ROWS = 4  # for interpolation, and for a solver's margin

@@ -22,8 +22,8 @@ from recon_server.ct.corrections.sinogram import Recipe, Sinogram
 from recon_server.ct.corrections.steps import corrected
 from recon_server.ct.reconstruction.geometry import Geometry, in_order
 from recon_server.simulators.ct import simulate_ct
-from recon_server.simulators.ct_session import foam
 from recon_server.simulators.ellipses import Ellipse
+from recon_server.simulators.spoiling.ct_session import foam
 from support.ct import BODY, integrals, pixels, psnr, scaled, scan_of, sinogram_scan, truth
 from support.sessions import outcome
 

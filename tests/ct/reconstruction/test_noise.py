@@ -8,7 +8,7 @@ from recon_server.core.scan import Chunk
 from recon_server.ct.reconstruction import check, choice, filters, iterating
 from recon_server.ct.reconstruction.geometry import Geometry, Grid
 from recon_server.ct.reconstruction.weighted import WeightedBeam
-from recon_server.simulators.ct_session import foam
+from recon_server.simulators.spoiling.ct_session import foam
 from support.ct import DEGREES, SIZE, integrals, pixels, scan_of, sinogram_scan, truth
 from support.sessions import outcome
 

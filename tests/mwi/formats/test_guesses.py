@@ -14,7 +14,7 @@ from recon_server.mwi.formats.file_names import positions
 from recon_server.mwi.formats.stream import Calibration
 from recon_server.mwi.settings import MwiSettings
 from recon_server.service.modalities import open_scan
-from recon_server.simulators.mwi_records import sweep_text
+from recon_server.simulators.spoiling.mwi_records import sweep_text
 from support.rasters import plain_csv, simulated
 from support.sessions import outcome
 

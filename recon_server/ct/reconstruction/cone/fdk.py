@@ -15,8 +15,8 @@ import scipy.fft
 
 from recon_server.cs.arrays import Array
 from recon_server.cs.kernels import cores
-from recon_server.ct.reconstruction.cone_geometry import ConeGeometry
-from recon_server.ct.reconstruction.cone_rays import ConeRays
+from recon_server.ct.reconstruction.cone.geometry import ConeGeometry
+from recon_server.ct.reconstruction.cone.rays import ConeRays
 from recon_server.ct.reconstruction.filters import window
 from recon_server.ct.reconstruction.geometry import TURN, Grid
 from recon_server.ct.reconstruction.model import padded_length, ramp

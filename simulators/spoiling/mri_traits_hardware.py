@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from recon_server.mrd.layout import COUNTERS, Flag
-from recon_server.simulators.mri_draft import LINE, Draft, Row
+from recon_server.simulators.spoiling.mri_draft import LINE, Draft, Row
 
 
 def _some(draft: Draft, rows: list[Row], count: int) -> list[Row]:

@@ -5,10 +5,10 @@ import scipy.fft
 
 from recon_server.cs.arrays import Array
 from recon_server.cs.kernels import cores
-from recon_server.ct.reconstruction.cone_geometry import ConeGeometry
-from recon_server.ct.reconstruction.cone_rays import ConeRays
+from recon_server.ct.reconstruction.cone.fdk import fdk
+from recon_server.ct.reconstruction.cone.geometry import ConeGeometry
+from recon_server.ct.reconstruction.cone.rays import ConeRays
 from recon_server.ct.reconstruction.fan import FanBeam
-from recon_server.ct.reconstruction.fdk import fdk
 from recon_server.ct.reconstruction.geometry import Grid
 from recon_server.ct.reconstruction.model import Projector
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from recon_server.simulators import ct_session as session
-from recon_server.simulators.ct_session import DARK_COUNTS, FULL_SCALE, Bench, Exposure, Record
-from recon_server.simulators.spoiling import Trial, error_against
+from recon_server.simulators.spoiling import ct_session as session
+from recon_server.simulators.spoiling.cases import Trial, error_against
+from recon_server.simulators.spoiling.ct_session import DARK_COUNTS, FULL_SCALE, Bench, Exposure, Record
 
 Random = np.random.Generator
 

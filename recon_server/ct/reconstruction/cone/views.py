@@ -14,7 +14,7 @@ from recon_server.ct.corrections import shadow, truncation
 from recon_server.ct.corrections.noise import Noise
 from recon_server.ct.corrections.steps import corrected
 from recon_server.ct.reconstruction import redundancy
-from recon_server.ct.reconstruction.cone_geometry import ConeGeometry
+from recon_server.ct.reconstruction.cone.geometry import ConeGeometry
 from recon_server.ct.reconstruction.geometry import Geometry, in_order
 
 # The nearer end's distance from the axis over the farther end's. Below it the detector was offset on purpose,

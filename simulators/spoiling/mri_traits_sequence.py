@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from recon_server.mrd.layout import Flag
-from recon_server.simulators.mri_draft import LINE, LINE_LIMITS, Draft, Row
 from recon_server.simulators.simulation import Array
+from recon_server.simulators.spoiling.mri_draft import LINE, LINE_LIMITS, Draft, Row
 
 _MODE = "encoding/parallelImaging/calibrationMode"
 _NAVIGATOR, _DUMMY = 1 << 22, 1 << 26

@@ -18,11 +18,15 @@ from recon_server.ct.assembly.survey import GRAZING, Survey
 from recon_server.ct.corrections import tilt
 from recon_server.ct.corrections.noise import measure_noise, without_log_bias
 from recon_server.ct.labels import attributes
-from recon_server.ct.reconstruction import check, cone_check, cone_contour, cone_iterating, cone_views
-from recon_server.ct.reconstruction.cone_contour import Extent
-from recon_server.ct.reconstruction.cone_geometry import ConeGeometry, within
-from recon_server.ct.reconstruction.cone_views import Views
-from recon_server.ct.reconstruction.fdk import fdk
+from recon_server.ct.reconstruction import check
+from recon_server.ct.reconstruction.cone import check as cone_check
+from recon_server.ct.reconstruction.cone import contour as cone_contour
+from recon_server.ct.reconstruction.cone import iterating as cone_iterating
+from recon_server.ct.reconstruction.cone import views as cone_views
+from recon_server.ct.reconstruction.cone.contour import Extent
+from recon_server.ct.reconstruction.cone.fdk import fdk
+from recon_server.ct.reconstruction.cone.geometry import ConeGeometry, within
+from recon_server.ct.reconstruction.cone.views import Views
 from recon_server.ct.reconstruction.geometry import Grid
 from recon_server.ct.settings import CtSettings
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from recon_server.simulators.mwi import raster_mask
 from recon_server.simulators.mwi_rays import LIGHT_MM_GHZ, Layers
-from recon_server.simulators.mwi_records import Bench, table_text
 from recon_server.simulators.mwi_scenes import flat_object, point_targets
 from recon_server.simulators.simulation import Array
-from recon_server.simulators.spoiling import Trial, error_against
+from recon_server.simulators.spoiling.cases import Trial, error_against
+from recon_server.simulators.spoiling.mwi_records import Bench, table_text
 
 DESIGNS: list[dict[str, Any]] = [
     {"shape": (20, 24), "step_mm": 3.0, "band": (18, 26, 11), "depth_mm": 30, "fraction": 1, "noise": 0.02},

@@ -11,9 +11,9 @@ from recon_server import cs
 from recon_server.cs.arrays import Array
 from recon_server.cs.transforms.volume_variation import VolumeVariation
 from recon_server.ct.reconstruction import iterating, prior
-from recon_server.ct.reconstruction.cone import ConeBeam
-from recon_server.ct.reconstruction.cone_contour import Extent
-from recon_server.ct.reconstruction.cone_views import Views
+from recon_server.ct.reconstruction.cone.contour import Extent
+from recon_server.ct.reconstruction.cone.operator import ConeBeam
+from recon_server.ct.reconstruction.cone.views import Views
 from recon_server.ct.settings import PRIOR, CtSettings
 
 # Chosen on the head volume and the simulator of benchmarks/ct_cone.py, at 30 and 60 views and two doses.

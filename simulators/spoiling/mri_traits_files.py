@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from recon_server.mrd.dataset import write_dataset
-from recon_server.simulators.mri_draft import LINE, Draft
 from recon_server.simulators.simulation import Array
+from recon_server.simulators.spoiling.mri_draft import LINE, Draft
 
 
 def _kspace(draft: Draft) -> Array:

@@ -10,16 +10,16 @@ import numpy as np
 from recon_server.core.errors import InputError
 from recon_server.core.image import Image
 from recon_server.core.text import quoted, suggestion
-from recon_server.simulators import (
+from recon_server.simulators.mri import simulate_mri
+from recon_server.simulators.simulation import Array, Simulation
+from recon_server.simulators.spoiling import (
     mri_traits_converter,
     mri_traits_files,
     mri_traits_hardware,
     mri_traits_sequence,
 )
-from recon_server.simulators.mri import simulate_mri
-from recon_server.simulators.mri_draft import Draft, NotApplicable
-from recon_server.simulators.simulation import Array, Simulation
-from recon_server.simulators.spoiling import Trial, error_against
+from recon_server.simulators.spoiling.cases import Trial, error_against
+from recon_server.simulators.spoiling.mri_draft import Draft, NotApplicable
 
 # In the order in which they befall a scan.
 TRAITS = {

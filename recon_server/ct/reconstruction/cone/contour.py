@@ -14,8 +14,8 @@ from recon_server.cs.arrays import Array
 from recon_server.ct.assembly.slab_plan import SlabPlan
 from recon_server.ct.corrections import shadow
 from recon_server.ct.corrections.measures import smoothed
-from recon_server.ct.reconstruction.cone_geometry import overlap, within
-from recon_server.ct.reconstruction.cone_views import Views
+from recon_server.ct.reconstruction.cone.geometry import overlap, within
+from recon_server.ct.reconstruction.cone.views import Views
 from recon_server.ct.reconstruction.geometry import Grid
 
 _GRID_MULTIPLE = 16  # suits four wavelet levels

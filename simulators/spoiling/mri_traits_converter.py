@@ -3,8 +3,15 @@
 import numpy as np
 
 from recon_server.mrd.layout import Flag
-from recon_server.simulators.mri_draft import LINE, LINE_LIMITS, PARTITION, PARTITION_LIMITS, Draft, Row
 from recon_server.simulators.simulation import Array
+from recon_server.simulators.spoiling.mri_draft import (
+    LINE,
+    LINE_LIMITS,
+    PARTITION,
+    PARTITION_LIMITS,
+    Draft,
+    Row,
+)
 
 _ENCODED, _RECON = "encoding/encodedSpace", "encoding/reconSpace"
 

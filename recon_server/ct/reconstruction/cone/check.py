@@ -11,9 +11,9 @@ import numpy as np
 
 from recon_server.cs.arrays import Array
 from recon_server.ct.corrections.measures import binned
-from recon_server.ct.reconstruction.cone_geometry import within
-from recon_server.ct.reconstruction.cone_rays import ConeRays
-from recon_server.ct.reconstruction.cone_views import Views
+from recon_server.ct.reconstruction.cone.geometry import within
+from recon_server.ct.reconstruction.cone.rays import ConeRays
+from recon_server.ct.reconstruction.cone.views import Views
 from recon_server.ct.reconstruction.geometry import Grid
 
 _MOST_VIEWS = 8

@@ -1,6 +1,6 @@
 """Scans as scanners, converters and people really write them: what `benchmarks/spoiled.py` asks for.
 
-A trait is one way to misdescribe or spoil a scan. Each modality has a module `spoiling_<modality>` with
+A trait is one way to misdescribe or spoil a scan. Each modality has a module of its name with
 
     TRAITS       the traits' names (a mapping by name will do)
     DESIGNS      small scans of several sizes and samplings, each a dict of the simulator's arguments
