@@ -44,6 +44,11 @@ def without_ghosts(unit: Unit, findings: Findings) -> Unit:
             if method == "navigators":
                 raise InputError("ghost_correction = navigators, but no navigators run in both directions")
             findings.assume("EPI's ghost is fitted to the image alone", "no navigators", "ghost_correction")
+        if lines.alternate and (method == "image" or not navigators) and not lines.evenly_spaced().alternate:
+            findings.suspect(
+                "its EPI ghost was not corrected: the central lines all run one way, so only navigators "
+                "(flag 24) can measure it, with ghost_correction=auto"
+            )
         frames.append(lines.readouts_without(_ghost(lines, navigators, reference, method)))
     return replace(unit, frames=frames, calibration=calibration, navigators=[Readouts() for _ in frames])
 

@@ -24,16 +24,17 @@ _PHASE_PIXELS = 1 / 24  # of the field: the Gaussian that smooths the phase betw
 
 def with_shots_combined(unit: Unit, findings: Findings) -> Unit:
     """Needs the forward readouts of `without_ghosts`."""
-    if unit.encoding.trajectory != "epi" or unit.encoding.encoded.matrix[2] > 1:
+    if unit.encoding.trajectory != "epi":
         return unit
     names = _names(unit)
     is_diffusion = _is_diffusion(unit, names)
-    shots = max(map(distinct_shots, unit.frames))
+    is_volume = unit.encoding.encoded.matrix[2] > 1  # each partition is then taken for a shot
+    shots = max(len(set(frame.partitions)) if is_volume else distinct_shots(frame) for frame in unit.frames)
     if (is_diffusion and shots > 1) or "resolve" in names.lower():
         raise UnsupportedError("multi-shot diffusion EPI is not supported: each shot has a phase of its own")
     if shots > 1:
         findings.assume("EPI's shots share one phase", "the header declares no diffusion weighting")
-    if unit.settings.repeats != "auto":
+    if is_volume or unit.settings.repeats != "auto":
         return unit
     return replace(unit, frames=[_averaged(frame, findings) for frame in unit.frames])
 

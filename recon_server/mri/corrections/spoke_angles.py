@@ -47,6 +47,10 @@ def with_spoke_trajectories(unit: Unit, findings: Findings) -> Unit:
         )
     spokes = _Spokes(unit.frames, unit.encoding)
     scheme, runs_on = _settled(unit, spokes, findings)
+    if unit.encoding.encoded.matrix[2] > 1:
+        findings.assume("all partitions have the same spokes", "no trajectory is stored", "trajectory_file")
+    if unit.encoding.count("contrast") > 1:
+        findings.assume("all echoes have the same spokes", "no trajectory is stored", "trajectory_file")
     angles = iter(spokes.angles(scheme, runs_on))
     return replace(
         unit, frames=[Readouts(_with_path(r, next(angles)) for r in frame) for frame in unit.frames]

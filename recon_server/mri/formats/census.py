@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -42,17 +41,20 @@ class Census:
 
     spans: dict[int, Span] = field(default_factory=dict)
     total: int = 0
+    is_cut: bool = False
 
     @classmethod
     def of(cls, batches: Iterable[Array]) -> "Census":
         census = cls()
-        with suppress(InputError):  # damage is reported when the data is read, after all that precedes it
+        try:
             for heads in batches:
                 census.total += len(heads)
                 imaging = heads[is_imaging(heads)]
                 for samples in np.unique(imaging["number_of_samples"]).tolist():
                     alike = imaging[imaging["number_of_samples"] == samples]
                     census.spans.setdefault(samples, Span(alike[0].copy())).add(alike)
+        except InputError:  # damage is reported when the data is read, after all that precedes it
+            census.is_cut = True
         return census
 
     @property

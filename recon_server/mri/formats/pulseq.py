@@ -1,7 +1,6 @@
 """A scan with the encoding of the Pulseq sequence that made it. Its n-th readout is the n-th ADC event."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +11,11 @@ from recon_server.core.scan import Chunk, Header, Scan
 from recon_server.cs.arrays import Array
 from recon_server.mrd.header import MrdHeader
 from recon_server.mrd.layout import READOUTS, Flag, readouts_chunk, split_readouts
-from recon_server.mri.formats.census import Census, is_imaging, stored_headers
+from recon_server.mri.formats.census import Census, is_imaging
 from recon_server.mri.formats.header_text import Tree, header_text, limits, space
 from recon_server.mri.formats.pulseq_counters import planned_headers
 from recon_server.mri.formats.pulseq_file import Adc, PulseSequence, read_sequence
+from recon_server.mri.formats.pulseq_pairing import Joiner, Stored, mismatch, paired
 from recon_server.mri.formats.pulseq_sampling import Sampling, sampling_of
 from recon_server.mri.vendors import vendor_of
 
@@ -24,18 +24,29 @@ _DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 
 
 def with_sequence(scan: Scan, path: Path, findings: Findings) -> Scan:
-    stored = _Stored.of(scan)
+    """A scan that stops early gives all its readouts, and then an error."""
+    stored = Stored.of(scan)
     sequence = _in_scanner_axes(read_sequence(path), MrdHeader(scan.header.text), findings)
-    if len(set(stored.lengths)) == 1 and all(len(adc.k) % stored.lengths[0] == 0 for adc in sequence.adcs):
-        sequence = sequence.in_pieces_of(stored.lengths[0])
-    events, runs = _paired(sequence.adcs, stored.lengths, path.name)
-    adcs = [adc for adc in events if not _is_noise(adc)]
+    pairing = paired(sequence.adcs, stored, path.name)
+    if pairing.is_split:
+        evidence = "they are shorter than the sequence's, and add up to them"
+        findings.assume("consecutive readouts are pieces of one ADC event", evidence, "sequence")
+    if pairing.is_cut:
+        findings.warn(
+            "the scan ends before its sequence does; if that is another scan's, the images are wrong"
+        )
+    adcs = [adc for adc in pairing.events if not adc.is_noise]
     sampling = sampling_of([adc.k for adc in adcs], _fov_mm(sequence, adcs, scan, findings))
-    plan = _Plan(events, sampling, planned_headers(adcs, sampling, findings), not stored.positions_vary)
-    sections = {"encoding": plan.encoding(runs), "sequenceParameters": _timing(sequence, adcs, plan.heads)}
+    plan = _Plan(
+        pairing.events, sampling, planned_headers(adcs, sampling, findings), len(stored.positions) < 2
+    )
+    sections = {
+        "encoding": plan.encoding(pairing.runs),
+        "sequenceParameters": _timing(sequence, adcs, plan.heads),
+    }
 
     def chunks() -> Iterator[Chunk]:
-        number = 0
+        number, joined = 0, Joiner(pairing)
         for chunk in scan.chunks():
             if chunk.kind != READOUTS:
                 yield chunk
@@ -43,29 +54,14 @@ def with_sequence(scan: Scan, path: Path, findings: Findings) -> Scan:
             heads, data, _ = split_readouts(chunk)
             if (is_noise := heads["flags"] & Flag.NOISE > 0).any():
                 yield readouts_chunk(heads[is_noise], data[is_noise])
-            if count := int(np.count_nonzero(~is_noise)):
-                yield plan.applied(heads[~is_noise], data[~is_noise], number)
-            number += count
+            for event_heads, event_data in joined(heads[~is_noise], data[~is_noise]):
+                yield plan.applied(event_heads, event_data, number)
+                number += len(event_heads)
+        if pairing.is_cut:
+            raise InputError(mismatch(sequence.adcs, stored, path.name))
 
-    return Scan(Header("mri", header_text(sections, scan.header.text)), chunks, scan.total)
-
-
-@dataclass(frozen=True)
-class _Stored:
-    """Of the scan's readouts that are not flagged as noise."""
-
-    lengths: list[int]
-    positions_vary: bool
-
-    @classmethod
-    def of(cls, scan: Scan) -> "_Stored":
-        lengths: list[int] = []
-        positions: set[tuple[float, ...]] = set()
-        for heads in stored_headers(scan):
-            kept = heads[heads["flags"] & Flag.NOISE == 0]
-            lengths += kept["number_of_samples"].tolist()
-            positions.update(map(tuple, kept["position"].tolist()))
-        return cls(lengths, len(positions) > 1)
+    total = scan.total and scan.total - len(stored.lengths) + len(pairing.pieces)
+    return Scan(Header("mri", header_text(sections, scan.header.text)), chunks, total)
 
 
 def _in_scanner_axes(sequence: PulseSequence, header: MrdHeader, findings: Findings) -> PulseSequence:
@@ -80,29 +76,6 @@ def _in_scanner_axes(sequence: PulseSequence, header: MrdHeader, findings: Findi
         "flip",
     )
     return sequence.mirrored() if is_siemens else sequence
-
-
-def _is_noise(adc: Adc) -> bool:
-    return adc.excitation < 0 or bool(adc.labels.get("NOISE"))
-
-
-def _paired(adcs: list[Adc], lengths: list[int], name: str) -> tuple[list[Adc], int]:
-    """The events that the readouts stand for, and how many times the scanner ran through them.
-
-    An interpreter may or may not have flagged the sequence's noise events as such.
-    """
-    for events in (adcs, [adc for adc in adcs if not _is_noise(adc)]):
-        runs = len(lengths) // max(len(events), 1)
-        if runs and lengths == runs * [len(adc.k) for adc in events]:
-            return events, runs
-
-    def sizes(counts: list[int]) -> str:
-        return f"{len(counts)} readouts of {' or '.join(map(str, sorted(set(counts))[:4]))} samples"
-
-    raise InputError(
-        f"the sequence {name} makes {sizes([len(adc.k) for adc in adcs])}, but the scan has "
-        f"{sizes(lengths)}; it is another sequence, or the scan was cut short"
-    )
 
 
 def _fov_mm(sequence: PulseSequence, adcs: list[Adc], scan: Scan, findings: Findings) -> Array:
@@ -134,7 +107,7 @@ class _Plan:
 
     def __init__(self, events: list[Adc], sampling: Sampling, heads: Array, moves_slices: bool) -> None:
         self._events, self._sampling, self.heads = events, sampling, heads
-        self._is_noise = np.array([_is_noise(adc) for adc in events])
+        self._is_noise = np.array([adc.is_noise for adc in events])
         self._rows = np.maximum(np.cumsum(~self._is_noise) - 1, 0)
         self._slices_mm = np.array([adc.slice_mm * moves_slices for adc in events])
         self._repetitions = int(heads["idx"]["repetition"].max()) + 1

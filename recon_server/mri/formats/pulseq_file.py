@@ -28,6 +28,10 @@ class Adc(NamedTuple):
     slice_mm: float
     labels: dict[str, int]
 
+    @property
+    def is_noise(self) -> bool:
+        return self.excitation < 0 or bool(self.labels.get("NOISE"))
+
 
 @dataclass(frozen=True)
 class PulseSequence:
@@ -41,15 +45,6 @@ class PulseSequence:
     def mirrored(self) -> "PulseSequence":
         """With all three axes reversed."""
         return replace(self, adcs=[adc._replace(k=-adc.k, slice_mm=-adc.slice_mm) for adc in self.adcs])
-
-    def in_pieces_of(self, samples: int) -> "PulseSequence":
-        """A scanner stores a long ADC event, such as a spiral's, as several readouts."""
-        pieces = [
-            adc._replace(k=adc.k[first : first + samples], times_ms=adc.times_ms[first : first + samples])
-            for adc in self.adcs
-            for first in range(0, len(adc.k), samples)
-        ]
-        return replace(self, adcs=pieces)
 
 
 def read_sequence(path: Path) -> PulseSequence:
@@ -74,8 +69,8 @@ def read_sequence(path: Path) -> PulseSequence:
             f"the sequence {path.name} is damaged, or newer than pypulseq {pypulseq.__version__} can read "
             f"({type(error).__name__})"
         ) from None
-    if not any(adc.excitation >= 0 for adc in described.adcs):
-        raise InputError(f"the sequence {path.name} has no ADC event after an excitation")
+    if all(adc.is_noise for adc in described.adcs):
+        raise InputError(f"the sequence {path.name} has no ADC event after an excitation, other than noise")
     return described
 
 

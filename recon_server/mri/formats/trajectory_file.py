@@ -21,7 +21,9 @@ def with_trajectory(scan: Scan, path: Path, findings: Findings) -> Scan:
     census = Census.of(stored_headers(scan))
     paths = _matching(_read(path), census, path.name)
     span = census.spans[paths.shape[1]]
-    is_in_order = len(paths) == span.count
+    # A cut scan's count cannot tell the two apart, so its counter must count its readouts, or be unused.
+    is_start = census.is_cut and span.largest["kspace_encode_step_1"] in (0, span.count - 1)
+    is_in_order = len(paths) == span.count or (is_start and len(paths) > span.count)
     if not is_in_order and len(paths) != span.largest["kspace_encode_step_1"] + 1:
         raise InputError(
             f"the trajectory {path.name} has {len(paths)} paths, but the scan has {span.count} readouts on "

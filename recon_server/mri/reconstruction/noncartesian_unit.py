@@ -29,6 +29,7 @@ from recon_server.mri.reconstruction.unit import MriUnit
 # Noise is measured in the outer fifth of k-space, from enough samples to know it within 1 %. The coils are
 # compressed by the innermost quarter of the samples, which holds nearly all the signal.
 _OUTER, _NOISE_SAMPLES, _INNER_SHARE = 0.8, 20_000, 0.25
+_SAME_POINT = 0.01  # cycles per FOV, or 2° at the field's edge: a computed trajectory differs by its rounding
 _MATCHED_QUANTILE = 0.9  # a scan's own weights are scaled to ours where they are lowest against them
 
 
@@ -75,7 +76,11 @@ class NonCartesianUnit(MriUnit):
             by_partition.setdefault(readout.partition + depth // 2, Readouts()).append(readout)
         partitions = {index: self.convention.samples(readouts) for index, readouts in by_partition.items()}
         first, lowest, highest = next(iter(partitions.values())), min(partitions), max(partitions)
-        are_alike = all(np.array_equal(other.points, first.points) for other in partitions.values())
+        near = _SAME_POINT / max(self.encoding.recon.fov_mm[:2])
+        are_alike = all(
+            other.points.shape == first.points.shape and np.allclose(other.points, first.points, 0, near)
+            for other in partitions.values()
+        )
         are_adjacent = lowest >= 0 and highest < depth and len(partitions) == highest - lowest + 1
         if not (are_alike and are_adjacent):
             raise UnsupportedError(

@@ -2,20 +2,22 @@ import numpy as np
 import pytest
 
 from recon_server import InputError, reconstruct
-from support.scans import coil_maps, complex_noise, header, nrmse, phantom, readouts, scan
+from recon_server.mrd.layout import Flag
+from support.scans import coil_maps, complex_noise, fft, header, nrmse, phantom, readouts, scan
 
 SIZE = 32
 TRUTH, GOLDEN = phantom(SIZE, SIZE), 111.24611797
 
 
-def spokes(degrees, first_sample=-SIZE, gain=1, **fields):
+def spokes(degrees, first_sample=-SIZE, gain=1, seed=0, **fields):
     radii, pixels = np.arange(first_sample, SIZE) / (2 * SIZE), np.arange(SIZE) - SIZE // 2
     x, y = (
         np.exp(-2j * np.pi * np.outer(f(np.radians(degrees)), radii)[..., None] * pixels)
         for f in (np.cos, np.sin)
     )
     data = np.einsum("cyx,rsy,rsx->crs", coil_maps(4, SIZE, SIZE) * TRUTH, y, x, optimize=True) / SIZE
-    return readouts(gain * data + 0.002 * complex_noise(data.shape), center_sample=-first_sample, **fields)
+    data = gain * data + 0.002 * complex_noise(data.shape, seed)
+    return readouts(data, center_sample=-first_sample, **fields)
 
 
 def radial(*chunks, kind="radial", **limits):
@@ -74,6 +76,59 @@ def test_a_slice_in_air_does_not_cost_the_scan():
         radial(spokes(angles, gain=0), spokes(angles, slice=1, position=(0, 0, 5)), slice=2)
     )
     assert air.pixels.max() < 0.05 and nrmse(body.pixels, TRUTH) < 0.05
+
+
+WHITE_BAND = (
+    "<acquisitionSystemInformation><relativeReceiverNoiseBandwidth>1</relativeReceiverNoiseBandwidth>"
+    "</acquisitionSystemInformation>"
+)
+SLAB = np.array([0.4, 1.0, 0.8, 0.6])
+
+
+def stack_of_stars(degrees, seed=0, **fields):
+    text = header((SIZE, SIZE, 4), inside="<trajectory>radial</trajectory>", partitions=4)
+    stars = [
+        spokes(degrees, gain=gain, seed=seed + n, kspace_encode_step_2=n, **fields)
+        for n, gain in enumerate(fft(SLAB, (0,)))
+    ]
+    return text, *stars
+
+
+@pytest.mark.parametrize(("step", "fields"), [(7.5, {}), (GOLDEN, {"steps": 0})])
+def test_a_stack_of_stars(step, fields):
+    images = reconstruct(scan(*stack_of_stars(step * np.arange(24), **fields)))
+    assert len(images) == len(SLAB) and not any(image.suspect for image in images)
+    for image, gain in zip(images, SLAB, strict=True):
+        assert nrmse(image.pixels, gain * TRUTH) < 0.05
+
+
+@pytest.mark.parametrize("is_bipolar", [False, True])
+def test_echoes_are_solved_together(is_bipolar):
+    gains = [1, 0.7j, -0.4]
+    echoes = [
+        spokes(GOLDEN * np.arange(21) + 180 * back, gain=gain, seed=n, contrast=n, flags=back * Flag.REVERSED)
+        for n, (gain, back) in enumerate(zip(gains, [0, is_bipolar, 0], strict=True))
+    ]
+    images = reconstruct(radial(*echoes, contrast=3))
+    for image, gain in zip(images, gains, strict=True):
+        assert nrmse(image.pixels, abs(gain) * TRUTH) < 0.05
+        assert image.method["transform"] == "contrasts" and not image.suspect
+
+
+@pytest.mark.parametrize("is_stack", [False, True])
+def test_in_snr_units_repeated_scans_vary_by_one(is_stack):
+    def snr(seed):
+        text, *chunks = (
+            stack_of_stars(7.5 * np.arange(24), seed)
+            if is_stack
+            else (radial().header.text, spokes(7.5 * np.arange(24), seed=seed))
+        )
+        text = text.replace("<encoding>", WHITE_BAND + "<encoding>")
+        noise = readouts(0.002 * complex_noise((4, 32, 256), 9), flags=Flag.NOISE, last=0)
+        images = reconstruct(scan(text, noise, *chunks), "snr")
+        return np.stack([image.pixels for image in images if "SNR" in image.attributes["ImageType"]])
+
+    assert np.std((snr(10) - snr(20))[:, TRUTH > 0.15]) / 2**0.5 == pytest.approx(1, abs=0.1)
 
 
 def test_the_brick_phantom_is_a_full_turn(data):

@@ -1,18 +1,27 @@
+import io
 import shutil
 import sys
 
 import numpy as np
+import pydicom
 import pypulseq as pp
 import pytest
 from scipy import ndimage
 
 from recon_server import InputError, reconstruct, send
+from recon_server.core.protocol import Protocol
 from recon_server.mrd.dataset import write_dataset
+from recon_server.mrd.layout import split_readouts
+from recon_server.service.modalities import open_scan
+from support import twix
 from support.ghosts import ghost_level
-from support.scans import coil_maps, header, nrmse, phantom, readouts, scan
+from support.scans import coil_maps, complex_noise, header, nrmse, phantom, readouts, scan
+from support.sessions import outcome
 
 SIZE, FOV = 32, 0.256
 TRUTH = phantom(SIZE, SIZE)
+SLAB = np.array([0.4, 1.0, 0.8, 0.6])  # the object's strength in each partition, as thick as a pixel is wide
+SLAB_M = len(SLAB) * FOV / SIZE
 SYSTEM = pp.Opts(max_grad=80, grad_unit="mT/m", max_slew=400, slew_unit="T/m/s")
 
 
@@ -24,7 +33,7 @@ class Design:
     """Blocks of a sequence, with the gain that each ADC event's signal is to have."""
 
     def __init__(self, depth_m=0.005):
-        self.sequence, self.gains = pp.Sequence(SYSTEM), []
+        self.sequence, self.gains, self.is_slab = pp.Sequence(SYSTEM), [], depth_m == SLAB_M
         self.sequence.set_definition("FOV", [FOV, FOV, depth_m])
 
     def excite(self, slice_m=0.0):
@@ -44,16 +53,21 @@ class Design:
         self.sequence.add_block(*(part for part in parts if part.amplitude), adc, *labels)
         self.gains.append(gain)
 
-    def move(self, x, y):
-        self.sequence.add_block(lobe("x", x or 1e-6), lobe("y", y or 1e-6))
+    def move(self, x, y, z=0):
+        partition = [lobe("z", z * FOV / SLAB_M)] if z else []
+        self.sequence.add_block(lobe("x", x or 1e-6), lobe("y", y or 1e-6), *partition)
 
-    def files(self, folder):
-        """The scan has no counters, flags or true header."""
+    def files(self, folder, pieces=1, noise=0.0):
+        """The scan has no counters, flags or true header. It stores each ADC event in `pieces`."""
         self.sequence.write(str(folder / "scan.seq"))
         k = self.sequence.calculate_kspace()[0].reshape(3, len(self.gains), -1) * FOV / SIZE
         x, y = (np.exp(-2j * np.pi * k[axis, ..., None] * (np.arange(SIZE) - SIZE // 2)) for axis in (0, 1))
         data = np.einsum("cyx,rsy,rsx->crs", coil_maps(4, SIZE, SIZE) * TRUTH, y, x, optimize=True) / SIZE
-        write_dataset(folder / "scan.h5", scan(header(), readouts(data * np.c_[self.gains], steps=0)))
+        if self.is_slab:
+            data *= np.exp(-2j * np.pi * k[2, ..., None] * (np.arange(len(SLAB)) - len(SLAB) // 2)) @ SLAB
+        data = data * np.c_[self.gains] + noise * complex_noise(data.shape)
+        data = data.reshape(4, -1, 2 * SIZE // pieces)
+        write_dataset(folder / "scan.h5", scan(header(), readouts(data, steps=0)))
         return folder / "scan.h5", str(folder / "scan.seq")
 
 
@@ -73,8 +87,8 @@ def gradient_echoes(slices=(0.0,), echoes=1, repeats=1, label=None):
         design.excite(slices[index])
         design.move(-EDGE, line - SIZE // 2)
         for echo in range(echoes):
-            labels = [pp.make_label(label, "SET", repeat)] if label else []
-            design.read(((-1) ** echo, 0), 1 + repeat + index + echo, labels)
+            labelled = labels(**{label: repeat}) if label else ()
+            design.read(((-1) ** echo, 0), 1 + repeat + index + echo, labelled)
     return design
 
 
@@ -101,17 +115,111 @@ def test_labels_say_what_a_repeat_is(tmp_path, label, gains):
     assert len({image.series for image in images}) == 1 + (label == "SET")
 
 
-def test_epi_with_unlabelled_navigators(tmp_path):
-    design = Design()
+def labels(**values):
+    return [pp.make_label(name, "SET", int(value)) for name, value in values.items()]
+
+
+def echo_train(design, partition=0, navigators=(-1, 1, -1), is_labelled=False):
+    """Backward readouts have a phase of their own, which is a ghost unless it is corrected."""
+
+    def read(sign, is_navigator):
+        design.read((sign, 0), np.exp(0.4j * (sign < 0)), labels(NAV=is_navigator) if is_labelled else ())
+
     design.excite()
-    design.move(EDGE, 0)
-    for sign in (-1, 1, -1):
-        design.read((sign, 0))
+    design.move(-navigators[0] * EDGE, 0)
+    for sign in navigators:
+        read(sign, True)
     for line in range(SIZE):
-        design.move(0, 1 if line else -SIZE // 2)
-        design.read(((-1) ** line, 0))
+        design.move(0, *((1, 0) if line else (-SIZE // 2, partition)))
+        read((-1) ** line, False)
+
+
+@pytest.mark.parametrize("shot", [{}, {"navigators": (1, -1), "is_labelled": True}], ids=str)
+def test_epi_navigators(tmp_path, shot):
+    design = Design()
+    echo_train(design, **shot)
     path, sequence = design.files(tmp_path)
     assert_images(reconstruct(path, sequence=sequence, ghost_correction="navigators"), [1])
+
+
+def lines(design, partition=0):
+    for line in range(SIZE):
+        design.excite()
+        design.move(-EDGE, line - SIZE // 2, partition)
+        design.read()
+
+
+def star(design, partition=0):
+    for angle in np.arange(30) * np.pi / 30:
+        design.excite()
+        design.move(-EDGE * np.cos(angle), -EDGE * np.sin(angle), partition)
+        design.read((np.cos(angle), np.sin(angle)))
+
+
+@pytest.mark.parametrize("plane", [lines, echo_train, star])
+def test_partitions_make_a_volume(tmp_path, plane):
+    design = Design(SLAB_M)
+    for partition in (0, 1, -2, -1):
+        plane(design, partition)
+    path, sequence = design.files(tmp_path)
+    images = reconstruct(path, sequence=sequence)
+    assert_images(images, SLAB, bound=0.05)
+    assert np.allclose(np.diff([image.plane.centre_mm[2] for image in images]), 8)
+
+
+def test_reference_lines_by_their_labels(tmp_path):
+    design = Design()
+    for line in range(-SIZE // 2, SIZE // 2):
+        is_reference, is_image = -8 <= line < 8, line % 2 == 0
+        if is_reference or is_image:
+            design.excite()
+            design.move(-EDGE, line)
+            design.read(labels=labels(REF=is_reference, IMA=is_reference and is_image))
+    path, sequence = design.files(tmp_path, noise=0.001)
+    assert_images(reconstruct(path, sequence=sequence), [1])
+
+
+def test_a_reference_scan_of_another_contrast_is_no_part_of_the_image(tmp_path):
+    design = Design()
+    for is_reference, steps in [(True, range(-8, 8)), (False, range(-SIZE // 2, SIZE // 2, 2))]:
+        for line in steps:
+            design.excite()
+            design.move(-EDGE, line)
+            design.read(gain=3j if is_reference else 1, labels=labels(REF=is_reference))
+    path, sequence = design.files(tmp_path, noise=0.001)
+    assert_images(reconstruct(path, sequence=sequence), [1])
+
+
+@pytest.mark.parametrize("is_labelled", [True, False])
+def test_noise_events_whiten_the_coils(tmp_path, is_labelled):
+    design = Design()
+    if is_labelled:
+        design.excite()
+    for _ in range(8):
+        design.read((0, 0), gain=0, labels=labels(NOISE=1) if is_labelled else ())
+    design.sequence.add_block(pp.make_delay(1e-3), *(labels(NOISE=0) if is_labelled else ()))
+    lines(design)
+    path, sequence = design.files(tmp_path, noise=0.001)
+    images = reconstruct(path, sequence=sequence)
+    assert_images(images, [1])
+    assert images[0].method["whitened"]
+
+
+def test_navigator_echoes_of_a_gradient_echo_are_no_part_of_the_image(tmp_path):
+    design = Design()
+    for line in range(SIZE):
+        design.excite()
+        design.move(-EDGE, line - SIZE // 2)
+        design.read(labels=labels(NAV=0))
+        design.move(0, SIZE // 2 - line)
+        design.read((-1, 0), gain=0.5j, labels=labels(NAV=1))
+    path, sequence = design.files(tmp_path)
+    assert_images(reconstruct(path, sequence=sequence), [1])
+
+
+def test_lines_that_are_stored_in_pieces(tmp_path):
+    path, sequence = gradient_echoes().files(tmp_path, pieces=2)
+    assert_images(reconstruct(path, sequence=sequence), [1])
 
 
 def test_a_readout_along_y_turns_the_image_and_its_directions(tmp_path):
@@ -126,14 +234,32 @@ def test_a_readout_along_y_turns_the_image_and_its_directions(tmp_path):
     assert image.plane.row_direction == (0, 1, 0)
 
 
-def test_spokes(tmp_path):
+@pytest.mark.parametrize("pieces", [1, 4])
+def test_spokes(tmp_path, pieces):
     design = Design()
-    for angle in np.arange(30) * np.pi / 30:
-        design.excite()
-        design.move(-EDGE * np.cos(angle), -EDGE * np.sin(angle))
-        design.read((np.cos(angle), np.sin(angle)))
-    path, sequence = design.files(tmp_path)
+    star(design)
+    path, sequence = design.files(tmp_path, pieces)
     assert_images(reconstruct(path, sequence=sequence), [1], bound=0.05)
+
+
+def opened(path, **keys):
+    return open_scan(path, Protocol(values=keys))
+
+
+@pytest.mark.parametrize("pieces", [1, 2])
+@pytest.mark.parametrize(("lost_bytes", "cause"), [(0, "cut short"), (500, "truncated")])
+def test_a_scan_that_was_stopped_or_cut_keeps_its_images(tmp_path, pieces, lost_bytes, cause):
+    path, sequence = gradient_echoes(repeats=2).files(tmp_path, pieces)
+    data = np.concatenate([split_readouts(chunk)[1] for chunk in opened(path).chunks() if chunk.count])
+    blocks = [twix.block(readout, is_vb=True) for readout in data[: 58 * pieces + 1]]
+    content = twix.measurement(twix.protocol(), blocks, is_vb=True)
+    (tmp_path / "meas.dat").write_bytes(content[: len(content) - lost_bytes])
+    instances, summary = outcome(opened(tmp_path / "meas.dat", sequence=sequence))
+    assert cause in str(summary.error) and any("ends before" in text for text in summary.warnings)
+    whole, partial = (pydicom.dcmread(io.BytesIO(instance.dicom)) for instance in instances)
+    assert "INCOMPLETE" in partial.ImageType and "INCOMPLETE" not in whole.ImageType
+    for image, bound in [(whole.pixel_array, 0.03), (partial.pixel_array, 0.05)]:
+        assert nrmse(image / image.mean(), TRUTH / TRUTH.mean()) < bound
 
 
 def test_refusals(tmp_path, monkeypatch):

@@ -5,12 +5,14 @@ import pytest
 from scipy import ndimage
 
 from recon_server import InputError, reconstruct
+from recon_server.core.findings import Findings
 from recon_server.cs.operators.nufft_volume import NonCartesianVolume, VolumeSampling
 from recon_server.cs.shrinkage import Shrinkage
 from recon_server.cs.transforms.base import Transform
 from recon_server.cs.transforms.volume_wavelet import VolumeWavelet
 from recon_server.mrd.dataset import write_dataset
 from recon_server.mrd.layout import readouts_chunk, split_readouts
+from recon_server.mri.formats.trajectory_file import with_trajectory
 from recon_server.simulators.radial_volume import simulate_radial_volume
 from support.scans import complex_noise, nrmse
 
@@ -51,6 +53,12 @@ def test_the_solve_beats_gridding(keys):
     assert nrmse(solved, SIMULATION.truth) < min(0.075, 0.7 * nrmse(gridded, SIMULATION.truth))
 
 
+def test_snr_units_are_declined_aloud(caplog):
+    images = reconstruct(simulate_radial_volume(size=16, coils=2).scan, "snr", iterations=2)
+    assert len(images) == 16 and not any("SNR" in image.attributes["ImageType"] for image in images)
+    assert "cannot give SNR units" in caplog.text
+
+
 def test_kz_that_is_never_negative_is_no_weight(caplog):
     half = simulate_radial_volume(size=16, coils=1, hemisphere=True).scan
     image = reconstruct(half)[0]
@@ -82,6 +90,21 @@ def test_a_trajectory_from_a_file(tmp_path, form):
     ]:
         with pytest.raises(InputError, match=cause):
             reconstruct(tmp_path / "scan.h5", **keys)
+
+
+def test_a_cut_scan_keeps_the_paths_of_the_readouts_that_it_has(tmp_path):
+    heads, data, paths = map(np.concatenate, zip(*map(split_readouts, SIMULATION.scan.chunks()), strict=True))
+    heads["trajectory_dimensions"] = 0
+    np.save(tmp_path / "k.npy", paths)
+
+    def cut():
+        yield readouts_chunk(heads[:100], data[:100])
+        raise InputError("truncated")
+
+    chunks = with_trajectory(replace(SIMULATION.scan, chunks=cut), tmp_path / "k.npy", Findings()).chunks()
+    np.testing.assert_array_equal(split_readouts(next(chunks))[2], paths[:100])
+    with pytest.raises(InputError, match="truncated"):
+        next(chunks)
 
 
 def test_the_xenon_scan_shows_two_lungs_with_their_apexes_up(data):
