@@ -13,7 +13,7 @@ from recon_server import Scan
 from recon_server.core.array_files import StoredArray
 from recon_server.cs.fourier import to_image, to_kspace
 from recon_server.mrd.dataset import read_dataset
-from recon_server.mri.formats.array_scan import cartesian_scan
+from recon_server.mri.formats.arrays.scan import cartesian_scan
 from recon_server.simulators import sampling
 from recon_server.simulators.mri import simulate_mri
 from recon_server.simulators.mri_design import MriDesign

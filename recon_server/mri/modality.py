@@ -16,10 +16,10 @@ from recon_server.cs.arrays import Array
 from recon_server.mrd.dataset import raw_data_groups
 from recon_server.mrd.header import MrdHeader
 from recon_server.mri.assembly.assembler import MriAssembler
-from recon_server.mri.formats import array_files
-from recon_server.mri.formats.array_scan import cartesian_scan
+from recon_server.mri.formats.arrays import files as array_files
+from recon_server.mri.formats.arrays.scan import cartesian_scan
 from recon_server.mri.formats.encoding_files import read_siemens_with_encoding, with_named_encoding
-from recon_server.mri.formats.siemens import is_siemens
+from recon_server.mri.formats.siemens.scan import is_siemens
 from recon_server.mri.formats.support import with_support
 from recon_server.mri.inspection import facts, picture, undersampling
 from recon_server.mri.settings import MriSettings

@@ -11,7 +11,7 @@ from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.assembly.references import References
 from recon_server.mri.assembly.scan_noise import ScanNoise
 from recon_server.mri.assembly.surveys import Surveys
-from recon_server.mri.formats.pulseq import PULSEQ
+from recon_server.mri.formats.pulseq.scan import PULSEQ
 from recon_server.mri.labels.templates import Templates
 from recon_server.mri.reconstruction import trajectory
 from recon_server.mri.reconstruction.cartesian_unit import CartesianUnit

@@ -6,8 +6,8 @@ from recon_server.core.errors import InputError, ProtocolError
 from recon_server.core.findings import Findings
 from recon_server.core.scan import Scan
 from recon_server.mrd.header import MrdHeader
-from recon_server.mri.formats.pulseq import with_sequence
-from recon_server.mri.formats.siemens import read_siemens
+from recon_server.mri.formats.pulseq.scan import with_sequence
+from recon_server.mri.formats.siemens.scan import read_siemens
 from recon_server.mri.formats.trajectory_file import with_trajectory
 from recon_server.mri.settings import MriSettings
 

@@ -12,7 +12,7 @@ from recon_server.core.findings import Findings
 from recon_server.core.scan import Chunk, Scan
 from recon_server.cs.arrays import Array
 from recon_server.mrd.layout import READOUTS, readouts_chunk, split_readouts
-from recon_server.mri.formats.array_cfl import cfl_array
+from recon_server.mri.formats.arrays.cfl import cfl_array
 from recon_server.mri.formats.census import Census, is_imaging, stored_headers
 
 

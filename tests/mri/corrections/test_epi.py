@@ -9,8 +9,8 @@ from recon_server.core.findings import Findings
 from recon_server.core.modality import Context
 from recon_server.core.records import RecordStore
 from recon_server.mrd.layout import Flag, readouts_chunk, split_readouts
-from recon_server.mri.corrections.epi_ramps import with_ramps_regridded
-from recon_server.mri.corrections.epi_timing import Trapezoid
+from recon_server.mri.corrections.epi.ramps import with_ramps_regridded
+from recon_server.mri.corrections.epi.timing import Trapezoid
 from recon_server.mri.modality import Mri
 from recon_server.mri.reconstruction import espirit
 from recon_server.mri.settings import MriSettings

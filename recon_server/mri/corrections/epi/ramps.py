@@ -23,8 +23,8 @@ from recon_server.mrd.layout import Flag
 from recon_server.mri.assembly.echo_planar import is_epi, runs_backward
 from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.corrections.acquired import Acquired, Unit
-from recon_server.mri.corrections.epi_ghosts import ghost_in_image, ghost_in_navigators
-from recon_server.mri.corrections.epi_timing import Trapezoid
+from recon_server.mri.corrections.epi.ghosts import ghost_in_image, ghost_in_navigators
+from recon_server.mri.corrections.epi.timing import Trapezoid
 from recon_server.mri.reconstruction.kspace import resized
 from recon_server.mri.reconstruction.trajectory import units_of
 from recon_server.mri.vendors import vendor_of

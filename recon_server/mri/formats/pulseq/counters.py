@@ -15,8 +15,8 @@ from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.mrd.layout import ACQUISITION_HEADER, COUNTERS, Flag
 from recon_server.mri.formats.census import is_imaging
-from recon_server.mri.formats.pulseq_file import Adc
-from recon_server.mri.formats.pulseq_sampling import Sampling
+from recon_server.mri.formats.pulseq.file import Adc
+from recon_server.mri.formats.pulseq.sampling import Sampling
 
 _LABELS = {
     "AVG": "average",

@@ -6,10 +6,10 @@ from recon_server.core.findings import Findings
 from recon_server.mri.assembly.plain import is_plain
 from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.corrections.acquired import Unit
-from recon_server.mri.corrections.broken_channels import broken_channels, without_channels
-from recon_server.mri.corrections.lost_lines import without_lost_lines
-from recon_server.mri.corrections.power_map import PowerMap
-from recon_server.mri.corrections.spikes import without_spikes
+from recon_server.mri.corrections.outliers.broken_channels import broken_channels, without_channels
+from recon_server.mri.corrections.outliers.lost_lines import without_lost_lines
+from recon_server.mri.corrections.outliers.power_map import PowerMap
+from recon_server.mri.corrections.outliers.spikes import without_spikes
 
 
 def without_outliers(unit: Unit, findings: Findings) -> Unit:

@@ -14,7 +14,7 @@ from recon_server.core.scan import Scan
 from recon_server.cs.arrays import Array
 from recon_server.mrd.layout import Flag
 from recon_server.mri.formats.census import stored_headers
-from recon_server.mri.formats.pulseq_file import Adc
+from recon_server.mri.formats.pulseq.file import Adc
 
 _MOST_SAMPLES = 65535  # that an MRD readout can declare
 

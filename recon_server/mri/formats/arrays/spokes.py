@@ -15,7 +15,7 @@ from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image
 from recon_server.mrd.header import Space
 from recon_server.mrd.layout import readouts_chunk
-from recon_server.mri.formats.array_scan import check_axes, plain_header, plain_heads
+from recon_server.mri.formats.arrays.scan import check_axes, plain_header, plain_heads
 from recon_server.mri.settings import MriSettings
 
 _ORDER = "steycx"

@@ -5,7 +5,7 @@ import numpy as np
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.mri.assembly.readouts import Readout, Readouts
-from recon_server.mri.corrections.power_map import PowerMap
+from recon_server.mri.corrections.outliers.power_map import PowerMap
 
 _STRONGEST_READOUTS = 8
 # The power at the echo's peak over that at the readouts' ends. Noise gives 5 to 8, as the highest of many.

@@ -13,10 +13,10 @@ from recon_server.mrd.header import MrdHeader
 from recon_server.mrd.layout import READOUTS, Flag, readouts_chunk, split_readouts
 from recon_server.mri.formats.census import Census, is_imaging
 from recon_server.mri.formats.header_text import Tree, header_text, limits, space
-from recon_server.mri.formats.pulseq_counters import planned_headers
-from recon_server.mri.formats.pulseq_file import Adc, PulseSequence, read_sequence
-from recon_server.mri.formats.pulseq_pairing import Joiner, Stored, mismatch, paired
-from recon_server.mri.formats.pulseq_sampling import Sampling, sampling_of
+from recon_server.mri.formats.pulseq.counters import planned_headers
+from recon_server.mri.formats.pulseq.file import Adc, PulseSequence, read_sequence
+from recon_server.mri.formats.pulseq.pairing import Joiner, Stored, mismatch, paired
+from recon_server.mri.formats.pulseq.sampling import Sampling, sampling_of
 from recon_server.mri.vendors import vendor_of
 
 PULSEQ = "Pulseq"  # names the trajectory of a scan that has had its sequence applied

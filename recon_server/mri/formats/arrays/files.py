@@ -14,11 +14,11 @@ from recon_server.core.modality import Match
 from recon_server.core.scan import Scan
 from recon_server.core.text import closest, decode_text, quoted, suggestion
 from recon_server.mrd.dataset import raw_data_groups
-from recon_server.mri.formats.array_axes import named_axes, without_single_axes
-from recon_server.mri.formats.array_cfl import read_cfl
-from recon_server.mri.formats.array_contents import as_centred_kspace, peaks_at_centre
-from recon_server.mri.formats.array_scan import AXES, cartesian_scan
-from recon_server.mri.formats.array_spokes import spokes_scan
+from recon_server.mri.formats.arrays.axes import named_axes, without_single_axes
+from recon_server.mri.formats.arrays.cfl import read_cfl
+from recon_server.mri.formats.arrays.contents import as_centred_kspace, peaks_at_centre
+from recon_server.mri.formats.arrays.scan import AXES, cartesian_scan
+from recon_server.mri.formats.arrays.spokes import spokes_scan
 from recon_server.mri.formats.mrd_groups import read_mrd_file
 from recon_server.mri.settings import MriSettings
 

@@ -11,10 +11,10 @@ from recon_server.core.findings import Findings
 from recon_server.core.scan import Scan
 from recon_server.core.text import decode_text, quoted
 from recon_server.cs.arrays import Array
-from recon_server.mri.formats.array_axes import named_axes
-from recon_server.mri.formats.array_contents import as_centred_kspace, is_peaked, middle_plane
-from recon_server.mri.formats.array_scan import cartesian_scan
-from recon_server.mri.formats.array_spokes import spokes_scan
+from recon_server.mri.formats.arrays.axes import named_axes
+from recon_server.mri.formats.arrays.contents import as_centred_kspace, is_peaked, middle_plane
+from recon_server.mri.formats.arrays.scan import cartesian_scan
+from recon_server.mri.formats.arrays.spokes import spokes_scan
 from recon_server.mri.settings import MriSettings
 
 _AXES = {0: "x", 1: "y", 2: "z", 3: "c", 5: "e", 10: "t", 13: "s"}

@@ -9,8 +9,8 @@ from recon_server.core.errors import InputError
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.cs.fourier import to_image
-from recon_server.mri.formats.array_contents import holds_images, is_peaked, middle_plane
-from recon_server.mri.formats.array_scan import check_axes
+from recon_server.mri.formats.arrays.contents import holds_images, is_peaked, middle_plane
+from recon_server.mri.formats.arrays.scan import check_axes
 from recon_server.mri.reconstruction.kspace import CALIBRATION_SIZE, resized
 from recon_server.mri.settings import MriSettings
 

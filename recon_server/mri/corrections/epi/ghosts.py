@@ -17,7 +17,7 @@ from recon_server.mrd.layout import Flag
 from recon_server.mri.assembly.echo_planar import runs_backward
 from recon_server.mri.assembly.readouts import Readouts
 from recon_server.mri.corrections.acquired import Unit
-from recon_server.mri.corrections.ghost_fit import Ghost, Patches, field_positions, ghost_of_navigators
+from recon_server.mri.corrections.epi.ghost_fit import Ghost, Patches, field_positions, ghost_of_navigators
 
 _BRIGHTER_EDGE = (
     3.0  # an image with so much more energy at the field's edge than in its middle has been moved

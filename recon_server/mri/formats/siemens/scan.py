@@ -11,9 +11,9 @@ from recon_server.core.scan import Chunk, Header, Scan
 from recon_server.cs.arrays import Array
 from recon_server.mrd.layout import Flag, readouts_chunk
 from recon_server.mri.formats.census import Census
-from recon_server.mri.formats.twix_file import Measurement, Run, measurements_in
-from recon_server.mri.formats.twix_header import TwixProtocol, mrd_header
-from recon_server.mri.formats.twix_readouts import acquisition_headers
+from recon_server.mri.formats.siemens.file import Measurement, Run, measurements_in
+from recon_server.mri.formats.siemens.header import TwixProtocol, mrd_header
+from recon_server.mri.formats.siemens.readouts import acquisition_headers
 
 
 def is_siemens(path: Path) -> bool:

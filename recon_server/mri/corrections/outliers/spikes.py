@@ -10,7 +10,7 @@ import numpy as np
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.mri.assembly.readouts import Readout, Readouts
-from recon_server.mri.corrections.power_map import PowerMap
+from recon_server.mri.corrections.outliers.power_map import PowerMap
 
 # In power, over the strongest witness. One channel's noise passes it once in 10^7 samples with 10 witnesses.
 _TOWERS = 12.0

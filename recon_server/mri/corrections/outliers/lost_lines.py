@@ -8,7 +8,7 @@ import numpy as np
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array
 from recon_server.mri.assembly.readouts import Readout, Readouts
-from recon_server.mri.corrections.power_map import PowerMap
+from recon_server.mri.corrections.outliers.power_map import PowerMap
 from recon_server.mri.reconstruction.kspace import CALIBRATION_SIZE
 
 # A readout is flat, like noise, if its median sample has this share of its mean power.

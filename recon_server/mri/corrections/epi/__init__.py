@@ -1,0 +1,1 @@
+"""The steps that make EPI an ordinary Cartesian scan."""

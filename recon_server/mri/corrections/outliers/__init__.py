@@ -1,0 +1,1 @@
+"""Faults of the hardware: broken channels, lost lines and spikes."""

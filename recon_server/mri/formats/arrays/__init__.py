@@ -1,0 +1,1 @@
+"""K-space stored as a plain array."""

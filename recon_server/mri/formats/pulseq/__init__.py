@@ -1,0 +1,1 @@
+"""Pulseq sequences, which say what the readouts of a raw file are."""
