@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from recon_server import InputError, reconstruct
+from recon_server import InputError, inspect, reconstruct
 from recon_server.simulators.mri import simulate_mri
 from recon_server.simulators.spoiling.mri import DESIGNS, TRAITS, spoiled, trial
 
@@ -37,3 +37,17 @@ def test_a_spoiled_scan_is_saved_with_its_truth(tmp_path):
         spoiled(simulation, ["spiky"])
     with pytest.raises(InputError, match="needs a 3-D scan"):
         spoiled(simulation, ["wrong_centre_partition"])
+
+
+@pytest.mark.parametrize("centre", ["unset_centre_sample", "centre_sample_halved"])
+def test_removed_oversampling_is_seen_whatever_the_declared_centre(tmp_path, centre):
+    case = trial(DESIGNS[1], ["oversampling_already_removed", centre], 11, tmp_path)
+    assert case.error(reconstruct(case.source, **case.keys)) < 0.05
+
+
+@pytest.mark.parametrize(("design", "fault"), [(0, "missed_pulse"), (4, "lost_lines")])
+def test_a_lost_line_is_told_in_an_array_that_is_stored_readout_first(tmp_path, design, fault):
+    clean = trial(DESIGNS[design], ["readout_first"], 11, tmp_path)
+    assert not inspect(clean.source, **clean.keys).warnings
+    case = trial(DESIGNS[design], [fault, "readout_first"], 11, tmp_path)
+    assert "hold no echo" in inspect(case.source, **case.keys).warnings[0]

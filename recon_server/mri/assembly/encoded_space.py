@@ -51,7 +51,12 @@ def with_true_readout(encoding: Encoding, readouts: Readouts, context: Context) 
         context.warn(
             f"{evidence}; the rest are dropped, and the image's width may be wrong: check the header"
         )
-    is_whole_echo = abs(int(head["center_sample"]) - int(head["discard_pre"]) - samples // 2) <= 1
+    # The declared centre may be unset or wrong too, so the echo's peak is also heard.
+    peak = int(np.abs(data).sum(axis=0).argmax()) if samples else 0
+    is_whole_echo = (
+        abs(int(head["center_sample"]) - int(head["discard_pre"]) - samples // 2) <= 1
+        or abs(peak - samples // 2) < samples // 8
+    )
     is_declared_wide = np.isclose(encoding.encoded.fov_mm[0], 2 * encoding.recon.fov_mm[0], rtol=0.01)
     if is_whole_echo and is_declared_wide and stated == 2 * samples == 2 * encoding.recon.matrix[0]:
         context.assume("the readout's oversampling has already been removed", evidence)

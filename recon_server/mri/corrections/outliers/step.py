@@ -7,6 +7,7 @@ from recon_server.mri.assembly.plain import is_plain
 from recon_server.mri.assembly.readouts import Readout, Readouts
 from recon_server.mri.corrections.acquired import Unit
 from recon_server.mri.corrections.outliers.broken_channels import broken_channels, without_channels
+from recon_server.mri.corrections.outliers.lost_columns import without_lost_columns
 from recon_server.mri.corrections.outliers.lost_lines import without_lost_lines
 from recon_server.mri.corrections.outliers.power_map import PowerMap
 from recon_server.mri.corrections.outliers.spikes import without_spikes
@@ -34,6 +35,8 @@ def _mended(frame: Readouts, power: PowerMap | None, unit: Unit, findings: Findi
         return frame
     plain = is_plain(frame, unit.encoding, unit.settings)
     whole = without_lost_lines(frame, power, plain, findings)
+    if plain and whole is frame:
+        whole = without_lost_columns(frame, power, findings)
     if whole is not frame and (power := PowerMap.of(whole)) is None:
         return whole
     return without_spikes(whole, power, plain, findings)
