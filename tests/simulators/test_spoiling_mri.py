@@ -51,3 +51,8 @@ def test_a_lost_line_is_told_in_an_array_that_is_stored_readout_first(tmp_path, 
     assert not inspect(clean.source, **clean.keys).warnings
     case = trial(DESIGNS[design], [fault, "readout_first"], 11, tmp_path)
     assert "hold no echo" in inspect(case.source, **case.keys).warnings[0]
+
+
+def test_a_cine_with_no_declared_phases_is_still_solved_as_one(tmp_path):
+    case = trial(DESIGNS[6], ["no_limits"], 12, tmp_path)
+    assert {image.method["transform"] for image in reconstruct(case.source)} == {"spatiotemporal"}

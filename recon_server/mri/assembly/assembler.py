@@ -151,8 +151,10 @@ class MriAssembler(Assembler):
             flags = 0  # a reference scan's last line says nothing of the image's
         else:
             self._hold(key, readout)
-        for done in self._buckets.completed_by(key, flags, average):
-            yield from self._ready(self._complete(done, incomplete=False), final=False)
+        # All are completed before any goes, so that phases which the header omits are still solved together.
+        done = self._buckets.completed_by(key, flags, average)
+        for group in dict.fromkeys([self._complete(image, incomplete=False) for image in done]):
+            yield from self._ready(group, final=False)
 
     def _hold(self, key: Key, readout: Readout) -> None:
         encoding = self._header.encodings[key.encoding]
