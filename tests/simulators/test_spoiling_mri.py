@@ -56,3 +56,9 @@ def test_a_lost_line_is_told_in_an_array_that_is_stored_readout_first(tmp_path, 
 def test_a_cine_with_no_declared_phases_is_still_solved_as_one(tmp_path):
     case = trial(DESIGNS[6], ["no_limits"], 12, tmp_path)
     assert {image.method["transform"] for image in reconstruct(case.source)} == {"spatiotemporal"}
+
+
+@pytest.mark.parametrize(("design", "fault"), [(4, "ringing_spikes"), (0, "interference")])
+def test_coil_images_whose_spectrum_has_a_false_peak_are_told(tmp_path, design, fault):
+    case = trial(DESIGNS[design], [fault, "coil_images"], 21, tmp_path)
+    assert "domain=image" in inspect(case.source, **case.keys).warnings[0]

@@ -14,6 +14,7 @@ _MOST_SAMPLES_PEEKED = 1 << 24
 _LEAST_SIZE = 16
 # K-space has this share of its energy in the middle quarter of an axis. An image has about a third.
 _PEAKED = 0.75
+_SPREAD = 0.5  # k-space has more than this in its strongest twentieth, unless it is noise or of a point
 
 
 def peaks_at_centre(stored: StoredArray) -> bool:
@@ -55,6 +56,11 @@ def as_centred_kspace(stored: StoredArray, axes: str, domain: str, findings: Fin
         if domain == "auto":
             findings.assume("the array holds images", "it is peaked only after a Fourier transform", "domain")
         return StoredArray.of(to_kspace(stored.whole(), encoded))
+    if domain == "auto" and _concentration(plane) < _SPREAD < _PEAKED < _concentration(np.fft.fft2(plane)):
+        findings.warn(
+            "the array is read as k-space, but has no peak, and its transform has: it may hold images with "
+            "spikes or interference; set domain=image or domain=kspace"
+        )
     wrapped = [name for name, axis in (("y", 1), ("x", 2)) if is_peaked(np.fft.fftshift(plane, axis), axis)]
     # Half an echo starts at its peak too, but does not end on one.
     if domain == "auto" and (wrapped := [name for name in wrapped if _ends_high(plane, "cyx".index(name))]):
@@ -83,6 +89,12 @@ def _peakedness(plane: Array) -> float:
         max(_central_share(plane, axis), _central_share(np.fft.fftshift(plane, axis), axis))
         for axis in (1, 2)
     )
+
+
+def _concentration(plane: Array) -> float:
+    """The share of the energy in the strongest twentieth of the samples, wherever they lie."""
+    power = np.sort((np.abs(plane).astype(float) ** 2).sum(axis=0), axis=None)
+    return float(power[-math.ceil(len(power) / 20) :].sum() / (power.sum() or 1))
 
 
 def _ends_high(plane: Array, axis: int) -> bool:
