@@ -4,6 +4,7 @@ from PIL import Image
 
 from recon_server.core.xml import parse_xml
 from recon_server.dicom.air import shows_only_noise
+from recon_server.dicom.holding import AirHold
 from recon_server.service.storage.outputs import FolderSink, as_mrd, grey_levels
 from recon_server.simulators.mri import simulate_mri
 from support.objects import datasets_of, values_of
@@ -96,3 +97,9 @@ def test_a_png_keeps_the_aspect_of_unequal_pixels(tmp_path):
     (instance,), _ = outcome(scan(header((64, 32), (128, 192)), readouts(kspace(phantom(32, 64)))))
     FolderSink(tmp_path, ["png"]).deliver(instance)
     assert Image.open(next(tmp_path.rglob("*.png"))).size == (64, 96)
+
+
+def test_air_is_not_held_without_end():
+    (air,), _ = outcome(stack([0]))
+    hold = AirHold()
+    assert [len(hold.take([air.image])) for _ in range(66)] == [0] * 64 + [65, 1]

@@ -3,7 +3,19 @@ import pytest
 
 from recon_server import reconstruct
 from recon_server.cs.metrics import object_mask
-from support.scans import fft, header, kspace, nrmse, phantom, readouts, scan, undersampled
+from recon_server.mrd.layout import Flag
+from support.scans import (
+    calibration_mode,
+    complex_noise,
+    fft,
+    header,
+    kspace,
+    nrmse,
+    phantom,
+    readouts,
+    scan,
+    undersampled,
+)
 
 SIEMENS = "<acquisitionSystemInformation><systemVendor>SIEMENS</systemVendor></acquisitionSystemInformation>"
 TRUTH = phantom()
@@ -57,3 +69,20 @@ def test_the_air_in_a_supine_phantom_lies_in_front(data, name):
     down, along = np.subtract(ndimage.center_of_mass(air), ndimage.center_of_mass(water))
     towards_the_back = along * image.plane.row_direction[1] + down * image.plane.column_direction[1]
     assert towards_the_back < -15
+
+
+def test_the_noise_scan_and_the_reference_scan_turn_with_the_image():
+    coupling = np.eye(6) + 0.3 * complex_noise((6, 6), 1)
+    noise = np.einsum("ab,bls->als", coupling, 0.002 * complex_noise((6, 8, 256), 2))
+    k = np.einsum("ab,byx->ayx", coupling, kspace(TRUTH, noise=0.002))
+
+    def pixels(before, signed):
+        chunks = [
+            readouts(signed(noise), flags=Flag.NOISE, last=0),
+            readouts(signed(k), range(20, 44), flags=Flag.CALIBRATION, last=0),
+            readouts(signed(k), range(0, 64, 2)),
+        ]
+        text = header(before=before, inside=calibration_mode("separate"))
+        return reconstruct(scan(text, *chunks))[0].pixels
+
+    assert nrmse(pixels(SIEMENS, np.conj), pixels("", np.asarray)) < 1e-3

@@ -83,3 +83,15 @@ def test_any_order_gives_each_image_its_own_number_and_is_right_or_told(places, 
 def test_slice_location_rises_along_the_slice_direction():
     directions = {"read_dir": (0, 1, 0), "phase_dir": (1, 0, 0), "slice_dir": (0, 0, -1)}
     assert [d.SliceLocation for d in datasets(stack([1, 2], **directions))] == [-5, -10]
+
+
+def test_a_localisers_slices_keep_the_order_of_their_counter():
+    normals, depths = np.eye(3)[[2, 0, 1]], [20, -20, 0]
+    chunks = [
+        readouts(
+            K, slice=i, slice_dir=normals[i], position=(0, 0, depths[i]), read_dir=np.roll(normals[i], 1)
+        )
+        for i in range(3)
+    ]
+    objects = datasets(scan(header((16, 16), lines=16, slice=3), *chunks))
+    assert [dataset.InstanceNumber for dataset in objects] == [1, 2, 3]
