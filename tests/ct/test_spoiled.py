@@ -10,13 +10,13 @@ from recon_server.simulators.spoiling import ct as spoiling_ct
 from support.paths import ROOT
 from support.sessions import outcome
 
-HALF_TURN, SPARSE, FULL_TURN, FAN, SHORT_FAN, LOW_DOSE = 0, 2, 3, 4, 5, 7
+HALF_TURN, SPARSE, FULL_TURN, FAN, SHORT_FAN, STACK, LOW_DOSE = 0, 2, 3, 4, 5, 6, 7
 _clean_errors = {}
 
 
-def run(design, traits, folder):
+def run(design, traits, folder, seed=3):
     """(error, all warnings as one text, images)."""
-    trial = spoiling_ct.trial(spoiling_ct.DESIGNS[design], traits, 3, folder)
+    trial = spoiling_ct.trial(spoiling_ct.DESIGNS[design], traits, seed, folder)
     instances, summary = outcome(open_scan(trial.source, Protocol(values=trial.keys)), **trial.keys)
     assert summary.error is None
     images = [instance.image for instance in instances]
@@ -51,6 +51,8 @@ def clean_error(design, folder):
         ("beam_tilts_during_the_scan", HALF_TURN, ""),
         ("samples_drop_out", HALF_TURN, ""),
         ("offset_detector", FULL_TURN, ""),
+        ("offset_detector", FAN, ""),
+        ("slanted_axis", STACK, ""),
         ("turns_backwards", SHORT_FAN, ""),
         ("turns_backwards", LOW_DOSE, ""),
         ("fan_turns_the_other_way", SHORT_FAN, "rotation reversed"),
@@ -88,11 +90,33 @@ def test_a_spoiled_scan_comes_out_right(trait, design, words, tmp_path):
         ("fan_stated_as_parallel", FAN, "a fan from about 192 pixels away"),
         ("fan_stated_as_parallel", SHORT_FAN, "source_axis_mm"),
         ("center_from_another_scan", FULL_TURN, "the views put the axis at column 48."),
+        ("center_counted_from_one", LOW_DOSE, "correct center, which counts from 0"),
     ],
 )
 def test_wrong_geometry_is_told(trait, design, words, tmp_path):
     _, warnings, (image,) = run(design, [trait], tmp_path)
     assert words in warnings and (image.suspect or "center" in trait)
+
+
+@pytest.mark.parametrize(
+    ("traits", "design"),
+    [
+        (["offset_detector", "stage_wobbles"], FAN),
+        (["offset_detector", "stage_wobbles"], FULL_TURN),
+        (["offset_detector", "axis_drifts"], FAN),
+        (["offset_detector", "stage_jumps"], FULL_TURN),
+        (["slanted_axis", "stage_wobbles"], STACK),
+    ],
+)
+def test_motion_is_told_where_no_single_row_is_a_whole_sinogram(traits, design, tmp_path):
+    _, warnings, images = run(design, traits, tmp_path)
+    assert "may have moved" in warnings and all(image.suspect for image in images)
+
+
+def test_a_speck_is_levelled_where_the_shadow_bends(tmp_path):
+    clean, _, _ = run(STACK, (), tmp_path, seed=11)
+    error, warnings, _ = run(STACK, ["speck_on_scintillator"], tmp_path, seed=11)
+    assert error < 1.1 * clean and not warnings
 
 
 def test_the_angle_may_come_before_the_number_in_interlaced_names(tmp_path):

@@ -105,8 +105,15 @@ class CtAssembler(Assembler):
         self._reserve((_BYTES_PER_SAMPLE + _BYTES_PER_WITNESS * (len(rows) - 1)) * row.values.size)
         axes = partial(cone_axis.in_bands, self._peek, sorted(waiting), self._layout.header)
         is_last = len(self._leads) == 1
+        has_every_row = self._axis_from_bands and len(waiting) == self._layout.header.rows
         survey = surveyed(
-            rows, self._layout, findings, is_last, axes if self._axis_from_bands else None, self._is_cone
+            rows,
+            self._layout,
+            findings,
+            is_last,
+            band_axes=axes if self._axis_from_bands else None,
+            is_cone=self._is_cone,
+            peek=self._peek if has_every_row else None,
         )
         if (
             survey

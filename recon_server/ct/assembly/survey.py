@@ -13,6 +13,7 @@ from recon_server.cs.arrays import Array
 from recon_server.ct.assembly import verdicts
 from recon_server.ct.assembly.axis_line import AxisLine, fit_line
 from recon_server.ct.assembly.layout import Layout
+from recon_server.ct.assembly.levelling import Slant
 from recon_server.ct.assembly.rows import Row
 from recon_server.ct.corrections import bad_views, consistency, shadow
 from recon_server.ct.corrections.axis import Axis, find_axis
@@ -54,11 +55,13 @@ def surveyed(
     is_last: bool,
     band_axes: Callable[[Recipe, Array], dict[int, Axis]] | None = None,
     is_cone: bool = False,
+    peek: Callable[[int], Row] | None = None,
 ) -> Survey | None:
     """The first of `rows` is the lead. None if it shows no object, unless it `is_last` that may lead.
 
     `band_axes` finds the axis from all rows instead. Where that is needed, under a cone or a slant, single
-    rows are no true sinograms, and their moments are not judged.
+    rows are no true sinograms, and their moments are not judged. Under a slant those of a levelled slice are,
+    if `peek` gives every row.
     """
     lead, header = next(iter(rows)), layout.header
     recipe = _recipe(rows[lead], layout, findings)
@@ -89,6 +92,9 @@ def surveyed(
         verdicts.of_truncation(witness, layout.size, findings)
     if recipe.signal == "counts" and rows[lead].flat is None:
         findings.warn(verdicts.NO_FLATS)
+    suspicions = verdicts.of_geometry(sinogram, witness, moments) if visible else ()
+    if visible and not suspicions and peek and not is_cone:
+        suspicions = _of_levelled_slice(thickest, peek, line, recipe, angles, layout)
     return Survey(
         recipe=replace(recipe, rings=layout.settings.rings, screens_views=True),
         angles=angles,
@@ -99,8 +105,23 @@ def surveyed(
         is_noisy=bool(visible) and choice.is_noisy(sinogram, witness, layout.settings, findings, together),
         shadow_sum=float(sinogram.sum(axis=1).mean()) if visible else 0.0,
         disagreement=moments.disagreement if moments else 0.0,
-        suspicions=verdicts.of_geometry(sinogram, witness, moments) if visible else (),
+        suspicions=suspicions,
     )
+
+
+def _of_levelled_slice(
+    near: int, peek: Callable[[int], Row], line: AxisLine, recipe: Recipe, angles: Array, layout: Layout
+) -> tuple[str, ...]:
+    """The suspicions from the nearest slice that stays on the detector from end to end."""
+    slant = Slant.of(line, layout.header)
+    if 2 * slant.reach >= slant.rows:
+        return ()
+    number = min(max(near, slant.reach), slant.rows - 1 - slant.reach)
+    sinogram, geometry = _in_order(_integrals(slant.levelled(number, peek), recipe), angles, layout)
+    if not shadow.shows_object(sinogram):
+        return ()
+    geometry = replace(geometry, center=float(np.clip(line.at(number), 0, geometry.columns - 1)))
+    return verdicts.of_geometry(sinogram, geometry, consistency.moments_of(sinogram, geometry))
 
 
 def _recipe(row: Row, layout: Layout, findings: Findings) -> Recipe:

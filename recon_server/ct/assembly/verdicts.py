@@ -33,7 +33,7 @@ def of_axis(used: AxisLine, measured: AxisLine, method: str, header: CtHeader, f
         findings.assume(f"the axis is at column {center:.2f}{where}", method, "center")
         if measured.doubt > _MOST_DOUBT:
             findings.warn(f"the views do not fix the axis well; column {center:.2f} was used, or set center")
-    elif abs(center - measured.center) > _HARMLESS + _DECISIVE * measured.doubt:
+    elif abs(center - measured.center) > math.hypot(_HARMLESS, _DECISIVE * measured.doubt):
         findings.warn(
             f"center = {header.center:g} was used, but the views put the axis at column "
             f"{measured.at(header.center_row):.2f} ({method}); correct center, which counts from 0"
@@ -74,6 +74,7 @@ def of_geometry(sinogram: Array, geometry: Geometry, moments: consistency.Moment
             f"opposite rays agree far better for {beam}; "
             "set or correct source_axis_mm, source_detector_mm and pixel_mm",
         )
+    moments = moments or consistency.moments_with_opposite_rays(sinogram, geometry)
     if moments is not None and (moments.strays or consistency.opposites_differ(sinogram, geometry, moments)):
         return (
             f"the views stray by {moments.misfit():.1f} columns from any rigid rotation; the object may "

@@ -20,6 +20,7 @@ _NARROWEST = 3  # a narrower one is bridged as a dead column
 _SHARP = 3.5  # an edge is this many times the steps beside it; a round object's edge, under 3
 _SIGNIFICANT = 4.5  # deviations of the views' median step
 _EVEN = 0.25  # of its height: how much the slope may vary round a band
+_EVEN_EDGE = 0.3  # or across one edge; chosen on simulated specks, and on centred tubes that must stay
 _ALIKE = 0.35  # how far the two edges of a band may differ
 
 
@@ -48,12 +49,11 @@ def bands(integrals: Array) -> Array:
     edges = np.flatnonzero((size > _SHARP * (beside - chance)) & (size > floor)).tolist()
     while len(edges) > 1:
         first, last = edges.pop(0), edges[0]
+        if not _NARROWEST <= last - first <= _WIDEST:
+            continue
         are_alike = abs(shared[first] + shared[last]) < _ALIKE * size[first]
-        if (
-            _NARROWEST <= last - first <= _WIDEST
-            and are_alike
-            and (height := _height(slopes, first, last, chance[first]))
-        ):
+        height = _height(slopes, first, last, chance[first]) if are_alike else 0.0
+        if height := height or _height_on_a_bend(slopes, first, last):
             offsets[first + 1 : last + 1] = height
             edges.pop(0)
     return offsets
@@ -66,3 +66,19 @@ def _height(slopes: Array, first: int, last: int, chance: float) -> float:
     excess = slopes - trend
     height = float(excess[first] - excess[last]) / 2
     return height if np.ptp(excess[places]) < _EVEN * abs(height) + 2 * chance else 0.0
+
+
+def _height_on_a_bend(slopes: Array, first: int, last: int) -> float:
+    """Of a band under which the object's profile bends, or 0.
+
+    The slope must go on unchanged across one edge, which gives the height, and the other must undo it.
+    A centred wall changes the slope at both.
+    """
+    if first < 2 or last + 2 >= len(slopes):
+        return 0.0
+    edges = np.array([first, last])
+    heights = (slopes[edges] - (slopes[edges - 1] + slopes[edges + 1]) / 2) * [1, -1]
+    kinks = np.ptp(slopes[edges[:, None] + [-2, -1, 1, 2]], axis=1)
+    height = float(heights[kinks.argmin()])
+    is_even = kinks.min() < _EVEN_EDGE * abs(height)
+    return height if is_even and np.ptp(heights) < _ALIKE * abs(height) else 0.0

@@ -13,7 +13,8 @@ import numpy as np
 from recon_server.cs.arrays import Array
 from recon_server.ct.corrections.mirror import best_mirror
 from recon_server.ct.corrections.noise import measure_noise
-from recon_server.ct.corrections.shadow import find_shadow
+from recon_server.ct.corrections.shadow import find_shadow, is_truncated
+from recon_server.ct.corrections.truncation import with_opposite_rays
 from recon_server.ct.reconstruction.geometry import TURN, Geometry
 
 _HARMONICS = ((0, 1), (0, 2), (1, 3))  # of the centre, the width and the lopsidedness
@@ -29,6 +30,10 @@ _SOFT_RIM = 0.007  # of the width: a faint rim comes and goes at the threshold o
 _NEARNESSES = (0.1, 0.2, 0.35, 0.5, 0.7, 1.0)  # the detector's width over the source's distance
 _LEAST_UNEXPLAINED = 2e-4  # of the views' variance
 _MOST_UNEXPLAINED = 6e-3  # the shared real scans, and parts of them, leave up to 1.4e-3
+# Of the variance in an offset detector's overlap. The shared real scans, cut so, leave up to 3e-3, and an
+# axis that drifts by three columns over 3e-2.
+_MOST_IN_OVERLAP = 1.5e-2
+_LEAST_OVERLAP = 10  # columns
 _DENSE_STEP = math.radians(2)
 _LEAST_STRETCH = 0.015
 
@@ -99,6 +104,13 @@ def moments_of(sinogram: Array, geometry: Geometry) -> Moments | None:
     return Moments(parallel.angles[some], sums, shape, noise)
 
 
+def moments_with_opposite_rays(sinogram: Array, geometry: Geometry) -> Moments | None:
+    """Of a full turn on an offset detector, where only a view and its opposite show the whole object."""
+    if not (geometry.is_full_turn and is_truncated(sinogram)):
+        return None
+    return moments_of(*with_opposite_rays(sinogram, geometry))
+
+
 def better_stretch(sinogram: Array, geometry: Geometry, moments: Moments | None) -> float | None:
     """The factor on the stated angles with which the views agree far better, if there is one."""
     if moments is None:
@@ -155,8 +167,20 @@ def opposites_differ(sinogram: Array, geometry: Geometry, moments: Moments | Non
     """Whether dense views fail to mirror those half a turn later, and their moments are off too."""
     if moments is None or moments.misfit() < 2 * _FAR_BETTER * moments.least or geometry.step > _DENSE_STEP:
         return False
+    if geometry.is_full_turn and is_truncated(sinogram):
+        return _overlap_differs(*geometry.regrouped(sinogram))
     has_opposites = np.ptp(moments.angles) > math.pi - 3 * geometry.step
     return bool(has_opposites) and best_mirror(*geometry.regrouped(sinogram)).unexplained > _MOST_UNEXPLAINED
+
+
+def _overlap_differs(views: Array, parallel: Geometry) -> bool:
+    """The views are cut to the columns that have an opposite, so that smoothing treats both ends alike."""
+    half = min(parallel.center, parallel.columns - 1 - parallel.center)
+    start, stop = round(parallel.center - half), round(parallel.center + half) + 1
+    if stop - start < _LEAST_OVERLAP:
+        return False
+    overlap = replace(parallel, columns=stop - start, center=parallel.center - start)
+    return best_mirror(views[:, start:stop], overlap).unexplained > _MOST_IN_OVERLAP
 
 
 def turns_the_other_way(sinogram: Array, geometry: Geometry) -> bool:
