@@ -113,9 +113,10 @@ def test_motion_is_told_where_no_single_row_is_a_whole_sinogram(traits, design, 
     assert "may have moved" in warnings and all(image.suspect for image in images)
 
 
-def test_a_speck_is_levelled_where_the_shadow_bends(tmp_path):
+@pytest.mark.parametrize("others", [[], ["beam_tilts_during_the_scan"]])
+def test_a_speck_is_levelled_where_the_shadow_bends(others, tmp_path):
     clean, _, _ = run(STACK, (), tmp_path, seed=11)
-    error, warnings, _ = run(STACK, ["speck_on_scintillator"], tmp_path, seed=11)
+    error, warnings, _ = run(STACK, ["speck_on_scintillator", *others], tmp_path, seed=11)
     assert error < 1.1 * clean and not warnings
 
 

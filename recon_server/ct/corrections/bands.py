@@ -20,8 +20,9 @@ _NARROWEST = 3  # a narrower one is bridged as a dead column
 _SHARP = 3.5  # an edge is this many times the steps beside it; a round object's edge, under 3
 _SIGNIFICANT = 4.5  # deviations of the views' median step
 _EVEN = 0.25  # of its height: how much the slope may vary round a band
-_EVEN_EDGE = 0.3  # or across one edge; chosen on simulated specks, and on centred tubes that must stay
 _ALIKE = 0.35  # how far the two edges of a band may differ
+# Of its height, for the slopes beside one edge. Chosen on simulated specks, and on centred tubes that stay.
+_MOST_KINK, _MOST_SCATTER = 0.1, 0.4
 
 
 def level(sinogram: Sinogram, recipe: Recipe, findings: Findings) -> Sinogram:
@@ -78,7 +79,8 @@ def _height_on_a_bend(slopes: Array, first: int, last: int) -> float:
         return 0.0
     edges = np.array([first, last])
     heights = (slopes[edges] - (slopes[edges - 1] + slopes[edges + 1]) / 2) * [1, -1]
-    kinks = np.ptp(slopes[edges[:, None] + [-2, -1, 1, 2]], axis=1)
-    height = float(heights[kinks.argmin()])
-    is_even = kinks.min() < _EVEN_EDGE * abs(height)
-    return height if is_even and np.ptp(heights) < _ALIKE * abs(height) else 0.0
+    beside = slopes[edges[:, None] + [-2, -1, 1, 2]]
+    even = np.ptp(beside, axis=1).argmin()
+    height, kink = float(heights[even]), abs(beside[even, :2].mean() - beside[even, 2:].mean())
+    is_even = kink < _MOST_KINK * abs(height) and np.ptp(beside[even]) < _MOST_SCATTER * abs(height)
+    return height if is_even and np.ptp(heights) < _EVEN * abs(height) else 0.0
