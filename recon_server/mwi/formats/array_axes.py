@@ -66,11 +66,12 @@ def _by_the_data(readings: dict[str, Array], shortest: list[str]) -> tuple[str |
     return None if is_doubted else shortest[0], "f is the shortest axis"
 
 
-def _varying(rasters: Array) -> Array:
+def _varying(rasters: Array, within: tuple[int, ...] = (1, 2)) -> Array:
+    """The known values less their mean over the axes `within`, and 0 elsewhere."""
     known = np.isfinite(rasters) & (rasters != 0)
     values = np.where(known, rasters, 0)
-    counts = np.maximum(known.sum(axis=(1, 2), keepdims=True), 1)
-    values = (values - values.sum(axis=(1, 2), keepdims=True) / counts) * known
+    counts = np.maximum(known.sum(axis=within, keepdims=True), 1)
+    values = (values - values.sum(axis=within, keepdims=True) / counts) * known
     scaled: Array = values / (np.abs(values).max() or 1)
     return scaled
 
@@ -95,7 +96,8 @@ def _persistence(rasters: Array) -> float:
 
 def is_serpentine(rasters: Array, settings: MwiSettings, findings: Findings) -> bool:
     """Whether every second row of (frequency, y, x) is stored backwards. Neighbouring rows are alike."""
-    some = _varying(rasters[:: len(rasters) // 4 + 1])
+    # A row's mean is the same either way round, and drift would make the rows unlike by it.
+    some = _varying(rasters[:: len(rasters) // 4 + 1], within=(2,))
     above, below = some[:, :-1], some[:, 1:]
     likeness = {
         backwards: inner(above, rows) / (norm(above * (rows != 0)) * norm(rows * (above != 0)) or 1)

@@ -240,3 +240,14 @@ def test_repeats_that_differ_by_a_constant_in_any_order_are_suspect(tmp_path):
     ]
     (tmp_path / "scan.csv").write_text(plain_csv(rows))
     assert reconstruct(tmp_path / "scan.csv")[0].suspect
+
+
+@pytest.mark.parametrize("is_serpentine", [True, False])
+@pytest.mark.parametrize("drift", [1, 5])
+def test_line_offsets_do_not_hide_the_order_of_rows(tmp_path, drift, is_serpentine):
+    offsets = np.random.default_rng(0).standard_normal((20, 1, 2)) @ [1, 1j]
+    raster = SINGLE.echoes[0] + drift * SINGLE.echoes.std() * offsets
+    stored = np.where(np.arange(20)[:, None] % 2 * is_serpentine, raster[:, ::-1], raster)
+    np.save(tmp_path / "scan.npy", stored)
+    (image,) = reconstruct(tmp_path / "scan.npy", step_mm=3)
+    np.testing.assert_allclose(image.pixels, np.abs(raster), atol=1e-4)
