@@ -18,21 +18,19 @@ from recon_server.cs.arrays import Array, energy
 from recon_server.mwi.corrections.raster import Raster
 from recon_server.mwi.formats.stream import UNKNOWN_GHZ
 from recon_server.mwi.reconstruction import ranging
+from recon_server.mwi.reconstruction.agreement import excess_range, single_images
 from recon_server.mwi.reconstruction.aperture import LIGHT_MM_GHZ, Aperture, rotation
-from recon_server.mwi.reconstruction.focusing import each_frequency, focus
+from recon_server.mwi.reconstruction.focusing import focus
 from recon_server.mwi.reconstruction.sharpness import (
     FARTHEST_WIDTHS,
     MARGIN,
     detail_of,
     least_rise,
-    refined,
     sharpest_by_curvature,
     sharpness,
 )
 from recon_server.mwi.settings import MwiSettings
 
-_BRIGHTEST_PIXELS = 200
-_AT_ONCE = 4  # frequencies, which then stay in the cache
 _HARMLESS_CELLS = 0.25  # a shift of a quarter of a range cell costs a tenth of the peak
 _SAME_DEPTH = 0.1  # curvature gives a depth to within about this share of it
 # Among 300 random scenes with no delay, a false one gained at most 0.27 in sharpness where the raster
@@ -62,7 +60,7 @@ def _estimated(raster: Raster, settings: MwiSettings) -> tuple[float, float] | N
     if (sharpest := sharpest_by_curvature(*ranging.in_few_bands(detail, aperture))) is None:
         return None
     depth_mm, _ = sharpest
-    excess_mm, image = _excess_range(detail, aperture, depth_mm)
+    excess_mm, image = excess_range(single_images(detail, aperture, depth_mm), aperture)
     if abs(excess_mm) < _HARMLESS_CELLS * aperture.range_cell_mm:
         return None
     asked = () if settings.volume else settings.depth_mm
@@ -70,7 +68,7 @@ def _estimated(raster: Raster, settings: MwiSettings) -> tuple[float, float] | N
     is_asked_for = abs(asked_mm - depth_mm) < _SAME_DEPTH * depth_mm
     if is_asked_for:  # the user's ruler is better than the curvature
         depth_mm = asked_mm
-        excess_mm, image = _excess_range(detail, aperture, depth_mm)
+        excess_mm, image = excess_range(single_images(detail, aperture, depth_mm), aperture)
         if abs(excess_mm) < _HARMLESS_CELLS * aperture.range_cell_mm:
             return None
     rivals_mm = _depths_without_delay(aperture, depth_mm, excess_mm)
@@ -108,26 +106,6 @@ def _reported(delay_ns: float, depth_mm: float, settings: MwiSettings, findings:
         "if the target lies in a material, set permittivity"
     )
     return delay_ns
-
-
-def _excess_range(detail: Array, aperture: Aperture, depth_mm: float) -> tuple[float, Array]:
-    """How much farther than that depth the frequencies place what is sharp there, and its image."""
-    groups = (slice(start, start + _AT_ONCE) for start in range(0, len(detail), _AT_ONCE))
-    stacks = (
-        each_frequency(detail[some], aperture.at(some), [depth_mm], aperture.padded(MARGIN))
-        for some in groups
-    )
-    images = np.concatenate([next(stack) for stack in stacks])
-    pixels = images.reshape(len(images), -1)
-    brightest = pixels[:, np.argsort(energy(pixels).sum(axis=0))[-_BRIGHTEST_PIXELS:]]
-    ranges = ranging.ranges_mm(aperture)
-    peakedness = np.square(energy(ranging.compressed(brightest, aperture, ranges)), dtype=float).sum(axis=1)
-    best, step = int(peakedness.argmax()), float(ranges[1])
-    around = np.log(peakedness.take([best - 1, best, best + 1], mode="wrap") + 1e-300)
-    excess_mm = float(ranges[best]) + refined([-step, 0, step], around, 1)
-    if excess_mm > aperture.unambiguous_mm / 2:
-        excess_mm -= aperture.unambiguous_mm
-    return excess_mm, np.tensordot(rotation(aperture.wavenumbers.ravel() * excess_mm), images, 1)
 
 
 def _depths_without_delay(aperture: Aperture, depth_mm: float, excess_mm: float) -> list[float]:

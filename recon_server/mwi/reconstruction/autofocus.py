@@ -2,7 +2,8 @@
 
 A depth's score is its image's sharpness (`sharpness.py`) plus the logarithm of its energy. At one frequency
 the energy is the same at every depth, and the wavefronts' curvature decides. In a wide band the energy peaks
-where the frequencies agree, which places even a target too far away to show any curvature.
+where the frequencies agree, which places even a target too far away to show any curvature. Where the score's
+top is broad, the slope of the phase over the band checks the depth, or settles it (`agreement.py`).
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import numpy as np
 from recon_server.core.errors import InputError
 from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array, energy
+from recon_server.mwi.reconstruction.agreement import excess_range, single_images
 from recon_server.mwi.reconstruction.aperture import Aperture
 from recon_server.mwi.reconstruction.focusing import focus
 from recon_server.mwi.reconstruction.ranging import strongest_range_mm, taper
@@ -40,6 +42,10 @@ _CLEAR = 1.5  # times `least_rise`; between the two, the depth is used with a wa
 # cells than this, and points up to 22 %. The matched filter put the wide ones at least 40 % beyond that.
 _UNBIASED_CELLS, _POINT_LIKE = 32, 0.33
 _MATCHED_SPAN = (0.7, 2.5)
+# In 200 random scenes with a band the best score lay up to 24 % beside the target, and was at most 0.16 above
+# the score at the target. The phase's slope placed those targets within 1 %. But a delay too small to find
+# moves the slope and not the curvature, so without a stated delay the slope is only a witness.
+_BROAD_TOP, _SLOPE_REACH, _DISAGREES = 0.2, 0.3, 0.1
 
 
 @dataclass(frozen=True)
@@ -52,16 +58,18 @@ class _Curves:
 
 
 def focused_depths(
-    field: Array, aperture: Aperture, given_mm: Sequence[float], findings: Findings
+    field: Array, aperture: Aperture, given_mm: Sequence[float], knows_delay: bool, findings: Findings
 ) -> list[float]:
     """The focus nearest each given depth, or with none the best of all. `field` is (frequency, y, x)."""
     detail = detail_of(field)
     if not given_mm:
-        return [_sharpest(field, detail, aperture, findings)]
+        return [_sharpest(field, detail, aperture, knows_delay, findings)]
     return [_nearest(field, detail, aperture, depth, findings) for depth in given_mm]
 
 
-def _sharpest(field: Array, detail: Array, aperture: Aperture, findings: Findings) -> float:
+def _sharpest(
+    field: Array, detail: Array, aperture: Aperture, knows_delay: bool, findings: Findings
+) -> float:
     curves = _measured(detail, aperture, *_searched_mm(detail, aperture))
     best = int(curves.score.argmax())
     rise, depth = prominence(curves.score, best), refined(curves.depths_mm, curves.score, best)
@@ -70,17 +78,36 @@ def _sharpest(field: Array, detail: Array, aperture: Aperture, findings: Finding
             f"autofocus found no depth in focus up to {curves.depths_mm[-1]:.0f} mm; "
             "try the other phase_sign, or set depth_mm"
         )
+    evidence = "it is sharpest there"
     if rise < _CLEAR * least_rise(aperture):
         findings.warn(f"autofocus found no clear focus: {depth:g} mm is only a little sharper; set depth_mm")
     elif rival := _rival(curves, best, aperture):
         findings.warn(
             f"autofocus found no clear focus: {rival:.0f} mm is as sharp as {depth:g} mm; set depth_mm"
         )
+    elif (agreed := _agreed_mm(detail, aperture, curves, depth)) and knows_delay:
+        depth, evidence = agreed, "it is sharp and the frequencies agree there"
     else:
         depth = _checked(field, aperture, depth, findings)
+        if agreed and abs(depth / agreed - 1) > _DISAGREES:
+            findings.warn(
+                f"autofocus found no clear focus: it chose {depth:g} mm, but the frequencies agree at "
+                f"{agreed:g} mm. Set delay_ns, to 0 if the scan is calibrated, or set depth_mm"
+            )
     repeats = f", and echoes repeat every {aperture.unambiguous_mm:.0f} mm of air" * (len(field) > 1)
-    findings.assume(f"the target lies at {depth:g} mm", f"it is sharpest there{repeats}", "depth_mm")
+    findings.assume(f"the target lies at {depth:g} mm", evidence + repeats, "depth_mm")
     return depth
+
+
+def _agreed_mm(detail: Array, aperture: Aperture, curves: _Curves, depth_mm: float) -> float | None:
+    """The depth near the sharpest at which the frequencies agree, if the image is about as good there."""
+    if len(detail) < _TAPERED_FREQUENCIES:
+        return None
+    excess_mm, _ = excess_range(single_images(detail, aperture, depth_mm), aperture)
+    agreed_mm = aperture.medium.depth_at(max(aperture.medium.range_mm(depth_mm) + excess_mm, 0))
+    loss = curves.score.max() - np.interp(agreed_mm, curves.depths_mm, curves.score, -np.inf, -np.inf)
+    is_near = abs(agreed_mm - depth_mm) < _SLOPE_REACH * depth_mm
+    return round(agreed_mm, 2) if is_near and loss < _BROAD_TOP else None
 
 
 def _rival(curves: _Curves, best: int, aperture: Aperture) -> float | None:

@@ -13,7 +13,8 @@ from recon_server.core.findings import Findings
 from recon_server.cs.arrays import Array, energy, inner, norm
 from recon_server.mwi.corrections.raster import Raster
 from recon_server.mwi.reconstruction import ranging
-from recon_server.mwi.reconstruction.aperture import Aperture
+from recon_server.mwi.reconstruction.agreement import excess_range, single_images
+from recon_server.mwi.reconstruction.aperture import Aperture, rotation
 from recon_server.mwi.reconstruction.focusing import focus
 from recon_server.mwi.reconstruction.sharpness import (
     BARELY_RESOLVED,
@@ -21,6 +22,7 @@ from recon_server.mwi.reconstruction.sharpness import (
     detail_of,
     least_rise,
     sharpest_by_curvature,
+    sharpness,
 )
 from recon_server.mwi.reconstruction.spectrum import dct
 
@@ -40,6 +42,11 @@ _FEWEST_FREQUENCIES = 8  # fewer show no profile in range
 _FAINTEST_ECHO = 3e-3  # of the strongest echo's power: four times the taper's first sidelobe
 _ALIKE = 0.6  # the correlation of neighbouring frequencies' rasters, below which their phases mean little
 _IN_STEP = 0.55  # two equal echoes from one place, as from a slab's faces, still give 0.64
+# In 200 random scenes the echo lay within 0.07 range cells of its depth. With a delay that nothing else
+# showed, the image was at most 0.3 less sharp at the true depth than where the echo seemed to be. Of two
+# targets under 0.75 cells apart, the weaker could not be told from the stronger one's flank.
+_BESIDE_CELLS, _PLAINLY_SHARPER = 0.75, 0.35
+_OWN_ECHO = 0.007  # of the strongest echo's energy: a lone target left 0.005, and a faint second one 0.01
 
 
 def check_fit(measurements: Array, fitted: Array, measured: Array, findings: Findings) -> None:
@@ -60,10 +67,10 @@ def check_content(raster: Raster, findings: Findings) -> None:
 
 def check_focus(
     field: Array, aperture: Aperture, depths_mm: Sequence[float], image: Array, findings: Findings
-) -> None:
-    """`image` is the brightest of those at `depths_mm`. Only the first cause that fits is named."""
+) -> bool:
+    """Whether it passes. `image` is the brightest at `depths_mm`. Only the first cause that fits is named."""
     if field[0].size < _FEWEST_POINTS and len(field) < _FEWEST_FREQUENCIES:
-        return
+        return True
     some = slice(len(field) // (2 * _SOME_FREQUENCIES), None, -(-len(field) // _SOME_FREQUENCIES))
     is_ranged = len(field) >= _FEWEST_FREQUENCIES
     suspicion = (
@@ -75,6 +82,38 @@ def check_focus(
     )
     if suspicion:
         findings.suspect(suspicion)
+    return not suspicion
+
+
+def check_range(field: Array, aperture: Aperture, depth_mm: float, findings: Findings) -> None:
+    """Warns if a depth shows only the flank of an echo beside it, which a delay may have moved there.
+
+    A far or featureless target is about as sharp at either depth, so the data cannot say which is true.
+    """
+    if len(field) < _FEWEST_FREQUENCIES or field[0].size < _FEWEST_POINTS:
+        return
+    detail = detail_of(field)
+    excess_mm, shifted = excess_range(single_images(detail, aperture, depth_mm), aperture)
+    if abs(excess_mm) < _BESIDE_CELLS * aperture.range_cell_mm:
+        return
+    if _has_own_echo(single_images(field, aperture, depth_mm), aperture, excess_mm):
+        return
+    echo_mm = aperture.medium.depth_at(max(aperture.medium.range_mm(depth_mm) + excess_mm, 0))
+    if sharpness(focus(detail, aperture, [echo_mm]))[0] - sharpness(shifted) < _PLAINLY_SHARPER:
+        findings.warn(
+            f"the frequencies partly cancel at {depth_mm:g} mm, and agree at {echo_mm:.0f} mm. If the target "
+            f"lies at {depth_mm:g} mm, set delay_ns or permittivity; else change depth_mm or set delay_ns=0"
+        )
+
+
+def _has_own_echo(images: Array, aperture: Aperture, excess_mm: float) -> bool:
+    """Whether the frequencies still add up without the echo at `excess_mm`, whose strength may slope."""
+    sweeps, wavenumbers = images.reshape(len(images), -1), aperture.wavenumbers.ravel()
+    basis, _ = np.linalg.qr(rotation(-wavenumbers * excess_mm)[:, None] * np.vander(wavenumbers, 2))
+    echo = basis.conj().T @ sweeps
+    rest = sweeps - basis @ echo
+    noise = norm(rest) ** 2 / (len(rest) - 2)
+    return norm(rest.sum(axis=0)) ** 2 / len(rest) > _OWN_ECHO * norm(echo) ** 2 + 2 * noise
 
 
 def _unable_to_travel(field: Array, aperture: Aperture, depth_mm: float) -> str | None:

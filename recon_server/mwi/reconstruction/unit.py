@@ -137,7 +137,8 @@ class RasterUnit(WorkUnit):
         depths = list(self.settings.depth_mm)
         if self.settings.autofocus:
             try:
-                depths = focused_depths(filled.variation, filled.aperture, depths, findings)
+                knows_delay = self.settings.delay_ns is not None
+                depths = focused_depths(filled.variation, filled.aperture, depths, knows_delay, findings)
             except InputError:
                 if not self.preview:  # which may have too few points yet
                     raise
@@ -151,7 +152,10 @@ class RasterUnit(WorkUnit):
         images = focus(self._on_the_grid(filled, True) if background == "none" else varying, whole, depths)
         plane = int(np.abs(images).max(axis=(1, 2)).argmax())
         if not self.preview:
-            checks.check_focus(varying[self._extent], filled.aperture, depths, images[plane], findings)
+            reached = varying[self._extent]
+            passes = checks.check_focus(reached, filled.aperture, depths, images[plane], findings)
+            if passes and len(depths) == 1 and self.settings.delay_ns is None:
+                checks.check_range(reached, filled.aperture, depths[0], findings)
         if background == "auto" and levels.is_target_s(
             varying, filled.level, whole, depths[plane], images[plane], findings
         ):

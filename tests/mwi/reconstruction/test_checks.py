@@ -50,3 +50,24 @@ def test_a_weak_target_beside_strong_ones_is_no_fault(raster):
 def test_targets_under_much_noise_are_no_fault(frequencies):
     raster = simulated(frequencies_ghz=frequencies, noise=0.7, rows=32, columns=32)
     assert not outcome(raster.scan(), depth_mm=30)[1].warnings
+
+
+FAR = {"target": "cross", "depths_mm": [120], "frequencies_ghz": np.linspace(18, 26, 21), "rows": 28}
+
+
+@pytest.mark.parametrize("delay_ns", [0.15, -0.15])
+def test_a_delay_that_a_far_target_cannot_prove_is_told(delay_ns):
+    scan = simulated(**FAR, delay_ns=delay_ns).scan()
+    (warning,) = outcome(scan, depth_mm=120)[1].warnings
+    agreed_mm = re.search(r"partly cancel at 120 mm, and agree at (\d+) mm.*delay_ns", warning)[1]
+    assert float(agreed_mm) == pytest.approx(120 + 150 * delay_ns, abs=2)
+    assert not outcome(scan, depth_mm=120, delay_ns=0)[1].warnings
+
+
+@pytest.mark.parametrize("depth_mm", [120, 150])
+def test_two_far_targets_are_not_taken_for_a_delay(depth_mm):
+    raster = simulated(**FAR)
+    y, x = (np.indices(raster.echoes.shape[1:]) - 12) * 3.0
+    weak = echo(x**2 + y**2, 150, raster.frequencies_ghz, Layers())
+    echoes = raster.echoes + 0.3 * weak * np.abs(raster.echoes).max() / np.abs(weak).max()
+    assert not outcome(replace(raster, echoes=echoes).scan(), depth_mm=depth_mm)[1].warnings

@@ -141,6 +141,16 @@ def test_autofocus_says_when_it_cannot_tell():
     assert "no clear focus near" in summary.warnings[0]
 
 
+def test_a_narrow_band_checks_the_sharpest_depth_or_settles_it():
+    band = np.linspace(22, 24, 21)
+    scan = simulated(target="cross", depths_mm=[130], frequencies_ghz=band, rows=36, columns=36).scan()
+    (warning,) = outcome(scan, autofocus=True)[1].warnings
+    assert "but the frequencies agree at" in warning
+    (instance,), summary = outcome(scan, autofocus=True, delay_ns=0)
+    assert instance.image.attributes["SliceLocation"] == pytest.approx(130, rel=0.015)
+    assert not summary.warnings
+
+
 def test_autofocus_names_a_depth_that_is_as_sharp():
     y, x = np.indices((40, 40)) * 2.5
     places = ((30, 25, 1), (70, 60, 0.78))
