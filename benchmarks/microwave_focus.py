@@ -22,7 +22,7 @@ from support.rasters import Raster, simulated
 from support.sessions import outcome
 
 PAGE = "results/microwave.md"
-SEEDS = range(3000, 3080)  # the thresholds were chosen on other scenes
+SEEDS = range(7000, 7080)  # the thresholds were chosen on other scenes
 BANDS_GHZ = ((18, 26), (22, 24), (8, 20), (26, 34))
 
 
