@@ -72,7 +72,7 @@ class ScanBuilder:
         scan_id: str,
         started: datetime,
         overrides: Mapping[str, str],
-        records: object = None,
+        *,
         study_of: str | None = None,
         study_from_scan_id: bool = False,
     ) -> None:

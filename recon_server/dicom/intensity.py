@@ -50,7 +50,8 @@ class SeriesScale:
         images = [pixels for pixels in images if pixels.any()]
         if images and self._step is None:
             self._step = max(float(np.abs(pixels).max()) for pixels in images) / _FIRST_PEAK
-        outgrowing = [self._own_range(pixels) for pixels in images if self._outgrows(pixels)]
+        ranges = [(pixels, self._own_range(pixels)) for pixels in images]
+        outgrowing = [own for pixels, own in ranges if self._outgrows(pixels, own)]
         if outgrowing:
             lows, highs = zip(*outgrowing, *([self._range] if self._range else []), strict=True)
             self._range = min(lows), max(highs)
@@ -69,10 +70,10 @@ class SeriesScale:
         peak = float(pixels.max())
         return low, high if high - low > 0.1 * (peak - low) else peak
 
-    def _outgrows(self, pixels: Array) -> bool:
+    def _outgrows(self, pixels: Array, own: tuple[float, float]) -> bool:
         if self._range is None:
             return True
-        (low, high), (own_low, own_high), sample = self._range, self._own_range(pixels), _sampled(pixels)
+        (low, high), (own_low, own_high), sample = self._range, own, _sampled(pixels)
         is_far_out = max(own_high - high, low - own_low) > _SLACK * (high - low)
         return is_far_out or bool(np.mean((sample < low) | (sample > high)) > _MOST_OUTSIDE)
 
