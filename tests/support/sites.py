@@ -1,7 +1,9 @@
 """A server's state folder as an operator sees it, and the faults that befall it."""
 
 import errno
+import os
 import socket
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -109,3 +111,8 @@ class Archive:
 
 def dial(server):
     return socket.create_connection(("127.0.0.1", server.port), 60)
+
+
+def age(folder, days):
+    for path in folder.rglob("*"):
+        os.utime(path, (time.time() - 86400 * days,) * 2)

@@ -4,7 +4,6 @@ import errno
 import os
 import resource
 import threading
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -31,7 +30,6 @@ from support.sites import (
     WHOLE,
     Archive,
     add_solver,
-    dial,
     full_disk,
     listed,
     marks,
@@ -43,10 +41,7 @@ from support.sites import (
 ROOM_FOR_A_SLICE_AND_A_HALF = int(1.5 * len(wire.body(CHUNKS[0]))) + 20_000
 
 
-@pytest.fixture(autouse=True)
-def quick_retries(monkeypatch):
-    monkeypatch.setattr(attempt, "FIRST_RETRY_S", 0.05)
-    monkeypatch.setattr(attempt, "LAST_RETRY_S", 0.2)
+pytestmark = pytest.mark.usefixtures("quick_retries")
 
 
 @pytest.mark.parametrize("settings", [{}, {"spool": False}, {"formats": ["npy"]}], ids=str)
@@ -316,90 +311,3 @@ def test_a_large_scans_images_are_found_in_the_output_or_made_again(tmp_path, mo
     with Scans(tmp_path) as operator:
         exported = operator.export(listed(tmp_path)[0].id, tmp_path / "export")
     assert [path.read_bytes() for path in exported.images] == delivered
-
-
-def age(folder, days):
-    for path in folder.rglob("*"):
-        os.utime(path, (time.time() - 86400 * days,) * 2)
-
-
-def test_the_only_copy_never_expires_in_silence_and_what_waits_never_expires(tmp_path, monkeypatch, caplog):
-    out = tmp_path / "out"
-    with recon_server.serve(state_dir=tmp_path, output=out, http_port=0) as server:
-        send(SCAN, server.mrd_url)
-        for _ in range(2):
-            wire.exchange(server, wire.config("typo") + WHOLE)
-        wait_until(lambda: len(list(tmp_path.glob("spool/*.mrd"))) == 3)
-        with full_disk(monkeypatch, out), Scans(tmp_path) as operator:
-            wire.exchange(server, WHOLE)
-            reaches(tmp_path, "waiting", 4)
-            waiting, refused, fetched, _ = operator.list()
-            operator.export(fetched.id, tmp_path / "export")
-            retention = server.site.station.retention
-            retention.prune(1 << 60)
-            left = [path.name[:24] for path in sorted(tmp_path.glob("spool/*"))]
-            assert left == sorted([refused.id, waiting.id]) and not retention.expired
-            age(tmp_path / "spool", 8)
-            age(tmp_path / "kept", 8)
-            caplog.clear()
-            retention.tidy()
-            assert [path.name[:24] for path in tmp_path.glob("spool/*")] == [waiting.id]
-            assert [
-                (r.scan_id, "only copy" in r.message) for r in caplog.records if r.levelname == "ERROR"
-            ] == [(refused.id, True)]
-            assert metric(server, "recon_scans_expired_total") == 1
-            assert "expired" in operator.show(refused.id).raw_data
-
-
-def test_refused_scans_alone_cannot_fill_the_disk(tmp_path):
-    with recon_server.serve(state_dir=tmp_path) as server:
-        for count in (1, 2, 3):
-            wire.exchange(server, wire.config("typo") + WHOLE)
-            wait_until(lambda count=count: len(list(tmp_path.glob("spool/*.mrd"))) == count)
-        wait_until(lambda: not any(scan.holder for scan in server.site.station.state.ledger.newest()))
-        retention = server.site.station.retention
-        for room, expired in ((2.5, 1), (0.5, 2)):
-            retention._most_bytes = room * len(WHOLE)
-            retention.prune()
-            assert retention.expired == expired
-    assert [scan.raw_data[:7] for scan in listed(tmp_path)] == ["whole", "expired", "expired"]
-
-
-def test_room_is_made_from_the_oldest_delivered_scans(tmp_path):
-    with recon_server.serve(state_dir=tmp_path, spool_bytes=int(2.7 * len(WHOLE))) as server:
-        for count in range(1, 5):
-            send(SCAN, server.mrd_url)
-            reaches(tmp_path, "done", count)
-    assert [scan.raw_data for scan in listed(tmp_path)] == ["whole"] * 2 + ["no longer in the spool"] * 2
-
-
-@pytest.mark.parametrize("lingers", [False, True])
-def test_a_client_that_exits_without_reading_has_not_got_its_images(tmp_path, caplog, lingers):
-    with recon_server.serve(state_dir=tmp_path, http_port=0) as server:
-        with dial(server) as link:
-            link.sendall(WHOLE)
-            if lingers:
-                assert "not known" in reaches(tmp_path, "done").client
-        wait_until(lambda: len(dicom_files(tmp_path / "recovered")) == 3)
-        assert "left" in reaches(tmp_path, "done").client
-        age(tmp_path / "recovered", 8)
-        server.site.station.retention.tidy()
-        assert not dicom_files(tmp_path) and metric(server, "recon_scans_expired_total") == 1
-
-
-def test_with_no_spool_either_such_a_scan_has_failed(tmp_path):
-    with recon_server.serve(state_dir=tmp_path, spool=False) as server:
-        with dial(server) as link:
-            link.sendall(WHOLE)
-            reaches(tmp_path, "done")
-        assert "nowhere else to go" in reaches(tmp_path, "failed").error
-
-
-def test_a_client_that_reads_late_has_them(tmp_path):
-    with recon_server.serve(state_dir=tmp_path) as server:
-        with wire.connect(server) as (link, stream):
-            link.sendall(WHOLE)
-            reaches(tmp_path, "done")
-            assert len(list(wire.replies(stream))) == 3
-        reaches(tmp_path, "done", client="has read its replies")
-    assert not dicom_files(tmp_path)
